@@ -1,0 +1,1 @@
+"""A SIMD Kalman track fitter for charged particles in thick, magnetised material."""

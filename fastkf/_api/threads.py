@@ -1,0 +1,42 @@
+"""Running `nogil` kernels on threads.
+
+Each call starts and joins its own threads. Nothing outlives it, so a process may fork between
+calls and any number of callers may run at once, which Numba's own thread pool does not allow.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from numbers import Integral
+
+from fastkf._errors import InputError
+
+
+def thread_count(threads: int | None) -> int:
+    """`threads` if given; else the CPUs this process may use, at most NUMBA_NUM_THREADS."""
+    if threads is not None:
+        if isinstance(threads, bool) or not isinstance(threads, Integral) or threads < 1:
+            raise InputError(f"threads must be a whole number of at least 1, not {threads!r}")
+        return int(threads)
+    affinity = getattr(os, "sched_getaffinity", None)
+    cpus = len(affinity(0)) if affinity else os.cpu_count() or 1
+    limit = os.environ.get("NUMBA_NUM_THREADS", "").strip()
+    return min(cpus, int(limit)) if limit.isdigit() and int(limit) > 0 else cpus
+
+
+def run_in_slices(
+    work: Callable[[int, int], object], count: int, size: int, threads: int | None
+) -> None:
+    """Call `work(start, stop)` on slices of at most `size` that cover range(count)."""
+    starts = range(0, count, size)
+    workers = min(thread_count(threads), len(starts))
+
+    def run(start: int) -> None:
+        work(start, min(start + size, count))
+
+    if workers <= 1:
+        for start in starts:
+            run(start)
+        return
+    with ThreadPoolExecutor(workers, thread_name_prefix="fastkf") as pool:
+        list(pool.map(run, starts))

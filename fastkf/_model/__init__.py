@@ -1,0 +1,1 @@
+"""Plain validated objects that describe a detector, and their flat arrays."""
