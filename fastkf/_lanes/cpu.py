@@ -1,0 +1,21 @@
+"""The vector width of the CPU that Numba compiles for."""
+
+import numpy as np
+from numba.core.registry import cpu_target
+from numpy.typing import DTypeLike
+
+_, _NAME, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
+_WIDE_REGISTERS = {"+avx512f": 64, "+avx": 32}
+
+# Every other 64-bit CPU (SSE2, NEON, VSX) has 16-byte registers.
+VECTOR_BYTES: int = max(_WIDE_REGISTERS.get(feature, 16) for feature in _FEATURES.split(","))
+
+
+def cpu_name() -> str:
+    """LLVM's name for the CPU."""
+    return str(_NAME)
+
+
+def lane_count(dtype: DTypeLike) -> int:
+    """How many numbers of this type fill a vector register."""
+    return VECTOR_BYTES // np.dtype(dtype).itemsize

@@ -1,0 +1,176 @@
+"""Functions of lanes. Each works in inline functions and in kernels."""
+
+import math
+from typing import Any
+
+from llvmlite import ir
+
+from fastkf._lanes.bridge import inline
+from fastkf._lanes.values import (
+    INT32,
+    Lanes,
+    Mask,
+    Real,
+    call,
+    constant,
+    element_of,
+    is_known,
+    matched,
+    shaped,
+)
+
+
+def _rebuilt(template: tuple[Any, ...], items: list[Any]) -> Any:
+    return type(template)(*items) if hasattr(template, "_fields") else tuple(items)
+
+
+def _is_double(value: Lanes) -> bool:
+    return bool(element_of(value.value.type) == ir.DoubleType())
+
+
+@inline
+def where(condition: Mask, yes: Any, no: Any) -> Any:
+    """`yes` in the lanes where `condition` holds, else `no`. Tuples go element by element."""
+    if isinstance(yes, tuple):
+        return _rebuilt(yes, [where(condition, *pair) for pair in zip(yes, no, strict=True)])
+    if isinstance(yes, Mask | bool):
+        return (condition & yes) | (~condition & no)
+    if not isinstance(yes, Lanes) and not isinstance(no, Lanes):
+        if is_known(no, yes):
+            return yes
+        raise TypeError("two constants do not fix the precision: pass one through dense()")
+    values = matched(yes, no, width=condition.width)
+    return Lanes(condition.builder, condition.builder.select(condition.value, *values))
+
+
+@inline
+def dense(value: Any, like: Lanes) -> Any:
+    """`value` with every constant and scalar in it turned into lanes of the type of `like`."""
+    if isinstance(value, tuple):
+        return _rebuilt(value, [dense(item, like) for item in value])
+    if isinstance(value, Lanes):
+        return Lanes(like.builder, value.cast(element_of(like.value.type)).spread(like.width))
+    if isinstance(value, bool):
+        return Mask(like.builder, constant(shaped(ir.IntType(1), like.width), value))
+    if isinstance(value, Mask):
+        return Mask(like.builder, value.spread(like.width))
+    return Lanes(like.builder, constant(like.value.type, value))
+
+
+@inline
+def minimum(value: Lanes, limit: Real) -> Lanes:
+    """The smaller of the two; `limit` where either is NaN."""
+    return where(value < limit, value, limit)
+
+
+@inline
+def maximum(value: Lanes, limit: Real) -> Lanes:
+    """The larger of the two; `limit` where either is NaN."""
+    return where(value > limit, value, limit)
+
+
+@inline
+def clip(value: Lanes, low: Real, high: Real) -> Lanes:
+    """`value` held between the limits. NaN becomes `low`, so the result is safe as an index."""
+    return minimum(maximum(value, low), high)
+
+
+@inline
+def sqrt(value: Lanes) -> Lanes:
+    return Lanes(value.builder, call(value.builder, "sqrt", value.value))
+
+
+@inline
+def floor(value: Lanes) -> Lanes:
+    return Lanes(value.builder, call(value.builder, "floor", value.value))
+
+
+@inline
+def copysign(size: Real, sign: Lanes) -> Lanes:
+    return Lanes(sign.builder, call(sign.builder, "copysign", *matched(size, sign)))
+
+
+@inline
+def is_finite(value: Lanes) -> Mask:
+    return abs(value) < math.inf
+
+
+@inline
+def to_index(value: Lanes) -> Lanes:
+    """Truncated to a 32-bit integer. Undefined for NaN and out of range: `clip` first."""
+    return value.cast(INT32)
+
+
+@inline
+def to_real(value: Lanes, like: Lanes) -> Lanes:
+    """`value` in the precision of `like`."""
+    return value.cast(element_of(like.value.type))
+
+
+@inline
+def lane_numbers(like: Lanes) -> Lanes:
+    """The indices 0, 1, 2, ..., one to each lane of `like`."""
+    return Lanes(like.builder, ir.Constant(shaped(INT32, like.width), list(range(like.width))))
+
+
+def _mask_bits(mask: Mask) -> ir.Value:
+    return mask.builder.bitcast(mask.value, ir.IntType(max(mask.width, 1)))
+
+
+@inline
+def any_lane(mask: Mask) -> Mask:
+    """Whether any lane is set: a plain boolean to a kernel."""
+    bits = _mask_bits(mask)
+    return Mask(mask.builder, mask.builder.icmp_unsigned("!=", bits, bits.type(0)))
+
+
+@inline
+def count_lanes(mask: Mask) -> Lanes:
+    """How many lanes are set: a plain integer to a kernel."""
+    builder = mask.builder
+    return Lanes(builder, builder.ctpop(builder.zext(_mask_bits(mask), ir.IntType(64))))
+
+
+def float_bits(value: Lanes) -> tuple[Lanes, int, int]:
+    """The bits of a real as an integer, with its format's mantissa length and exponent bias."""
+    size, mantissa, bias = (64, 52, 1023) if _is_double(value) else (32, 23, 127)
+    bits = value.builder.bitcast(value.value, shaped(ir.IntType(size), value.width))
+    return Lanes(value.builder, bits), mantissa, bias
+
+
+def _from_bits(bits: Lanes, like: Lanes) -> Lanes:
+    return Lanes(like.builder, like.builder.bitcast(bits.value, like.value.type))
+
+
+def _polynomial(x: Lanes, coefficients: list[float]) -> Lanes:
+    total = dense(coefficients[-1], x)
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
+
+
+@inline
+def exp(value: Lanes) -> Lanes:
+    """e to the power of `value`, to a few units in the last place. It underflows to 0."""
+    bits, mantissa, bias = float_bits(value)
+    limit = (bias - 1) * math.log(2)
+    x = clip(value, -limit, limit)
+    halvings = floor(x / math.log(2) + 0.5)
+    # ln 2 in two parts, the first so short that its multiples are exact.
+    rest = x - halvings * (355 / 512) + halvings * 2.1219444005469058e-4
+    terms = 14 if _is_double(value) else 8
+    series = _polynomial(rest, [1 / math.factorial(k) for k in range(terms)])
+    power = _from_bits((to_real(to_index(halvings), bits) + bias) << mantissa, value)
+    return where(abs(value) <= limit, series * power, where(value < 0, 0.0, value * math.inf))
+
+
+@inline
+def log(value: Lanes) -> Lanes:
+    """The natural logarithm of a positive, finite, normal number."""
+    bits, mantissa, bias = float_bits(value)
+    exponent = (float_bits(value * math.sqrt(2))[0] >> mantissa) - bias
+    near_one = _from_bits(bits - (exponent << mantissa), value)
+    ratio = (near_one - 1) / (near_one + 1)
+    terms = 11 if _is_double(value) else 5
+    series = _polynomial(ratio * ratio, [2 / (2 * k + 1) for k in range(terms)])
+    return ratio * series + to_real(to_index(exponent), value) * math.log(2)

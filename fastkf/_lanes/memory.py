@@ -1,0 +1,193 @@
+"""Moving lanes to and from NumPy arrays. No access checks its bounds."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from llvmlite import ir
+from numba.extending import register_jitable
+from numba.np.numpy_support import as_dtype
+from numpy.typing import NDArray
+
+from fastkf._lanes.cpu import VECTOR_BYTES, lane_count
+from fastkf._lanes.values import INT32, Lanes, Real, constant, shaped
+
+INT64 = ir.IntType(64)
+
+
+@register_jitable
+def aligned_zeros(size: int, dtype: Any) -> NDArray[Any]:
+    """A flat array that starts on a vector boundary, so that no load straddles cache lines."""
+    padded = np.zeros(size + VECTOR_BYTES, dtype)
+    start = -np.int64(padded.ctypes.data) % VECTOR_BYTES // padded.itemsize
+    return padded[start : start + size]
+
+
+class Array:
+    """A C-contiguous array as an inline function sees it. Every index is into the flat data."""
+
+    def __init__(self, context: Any, builder: ir.IRBuilder, numba_type: Any, value: Any) -> None:
+        if numba_type.layout != "C":
+            raise TypeError("lanes need a C-contiguous array")
+        self.builder, self.numba_type, self.value = builder, numba_type, value
+        self._model = context.data_model_manager[numba_type]
+        self._element = context.get_data_type(numba_type.dtype)
+        self._itemsize = numba_type.dtype.bitwidth // 8
+        self.dtype = as_dtype(numba_type.dtype)
+        self.width = lane_count(self.dtype)
+        self.ndim: int = numba_type.ndim
+
+    @property
+    def shape(self) -> tuple[Lanes, ...]:
+        shape = self._model.get(self.builder, self.value, "shape")
+        return tuple(
+            Lanes(self.builder, self.builder.extract_value(shape, axis))
+            for axis in range(self.ndim)
+        )
+
+    def _pointer(self, index: Lanes | int, count: int = 0, offset: int = 0) -> ir.Value:
+        position = INT64(index) if isinstance(index, int) else index.cast(INT64).value
+        pointer = self.builder.gep(self._model.get(self.builder, self.value, "data"), [position])
+        pointer = self.builder.gep(pointer, [INT64(offset)])
+        return self.builder.bitcast(pointer, shaped(self._element, count).as_pointer())
+
+    def _read(self, index: Lanes | int, count: int = 0, offset: int = 0) -> ir.Value:
+        return self.builder.load(self._pointer(index, count, offset), align=self._itemsize)
+
+    def _converted(self, value: Real, width: int) -> ir.Value:
+        if isinstance(value, Lanes):
+            return value.cast(self._element).spread(width)
+        return constant(shaped(self._element, width), value)
+
+    def _each_lane(self, lanes: Lanes) -> list[Lanes]:
+        extract = self.builder.extract_element
+        return [Lanes(self.builder, extract(lanes.value, INT32(i))) for i in range(lanes.width)]
+
+    def _shuffle(self, left: ir.Value, right: ir.Value, order: Sequence[int]) -> ir.Value:
+        picks = ir.Constant(shaped(INT32, len(order)), list(order))
+        return self.builder.shuffle_vector(left, right, picks)
+
+    def _joined(self, vectors: list[ir.Value]) -> ir.Value:
+        while len(vectors) > 1:
+            order = range(2 * vectors[0].type.count)
+            pairs = zip(vectors[::2], vectors[1::2], strict=True)
+            vectors = [self._shuffle(*pair, order) for pair in pairs]
+        return vectors[0]
+
+    def __getitem__(self, index: Lanes | int) -> Lanes:
+        """One element, or with lanes as the index one element a lane."""
+        if isinstance(index, Lanes) and index.width:
+            return self.rows(index, 1)[0]
+        return Lanes(self.builder, self._read(index))
+
+    def load(self, start: Lanes | int, offset: int = 0) -> Lanes:
+        """One full vector of consecutive elements, from `start + offset`."""
+        return Lanes(self.builder, self._read(start, self.width, offset))
+
+    def store(self, start: Lanes | int, value: Real, offset: int = 0) -> None:
+        width = value.width if isinstance(value, Lanes) and value.width else self.width
+        pointer = self._pointer(start, width, offset)
+        self.builder.store(self._converted(value, width), pointer, align=self._itemsize)
+
+    def rows(self, starts: Lanes, count: int) -> tuple[Lanes, ...]:
+        """`count` consecutive elements from each lane's own start.
+
+        A short load a lane and a transposition are several times faster than gathers.
+        """
+        if not starts.width:
+            return tuple(self[starts + i] for i in range(count))
+        width, each = starts.width, self._each_lane(starts)
+        columns: list[ir.Value] = []
+        for offset, size in _pieces(count, width):
+            loaded = [self._read(start, size, offset) for start in each]
+            step = width // size
+            vectors = [self._joined(loaded[i : i + step]) for i in range(0, width, step)]
+            for _ in range(size.bit_length() - 1):
+                vectors = [
+                    self._shuffle(vectors[i], vectors[i + 1], range(parity, 2 * width, 2))
+                    for parity in (0, 1)
+                    for i in range(0, size, 2)
+                ]
+            columns += vectors
+        return tuple(Lanes(self.builder, column) for column in columns)
+
+    def put_rows(self, starts: Lanes, values: Sequence[Real]) -> None:
+        """The reverse of `rows`. Where rows coincide, the highest lane's stays."""
+        width, each = starts.width, self._each_lane(starts)
+        zipped = [i + half for i in range(width) for half in (0, width)]
+        for offset, size in _pieces(len(values), width):
+            vectors = [self._converted(value, width) for value in values[offset : offset + size]]
+            for _ in range(size.bit_length() - 1):
+                vectors = [
+                    self._shuffle(vectors[i], vectors[i + size // 2], order)
+                    for i in range(size // 2)
+                    for order in (zipped[:width], zipped[width:])
+                ]
+            for lane, start in enumerate(each):
+                vector, first = divmod(lane * size, width)
+                row = self._shuffle(vectors[vector], vectors[vector], range(first, first + size))
+                self.builder.store(row, self._pointer(start, size, offset), align=self._itemsize)
+
+
+def _pieces(count: int, width: int) -> list[tuple[int, int]]:
+    """Offsets and sizes that cover `count`; each size is a power of two of at most `width`."""
+    pieces, offset = [], 0
+    while offset < count:
+        size = min(width, 1 << ((count - offset).bit_length() - 1))
+        pieces.append((offset, size))
+        offset += size
+    return pieces
+
+
+class Record:
+    """Named slots of lanes in an array of shape (records, SIZE, width): a structure of arrays.
+
+    Reading an attribute loads it, and assigning to one stores it.
+    """
+
+    SIZE: ClassVar[int] = 0
+
+    def __init__(self, array: Array, index: Lanes | int = 0) -> None:
+        self.array = array
+        self.start = index * (self.SIZE * array.width)
+
+    @classmethod
+    def offset(cls, name: str) -> int:
+        """Where a slot lies along the array's second axis, for kernels that fill single lanes."""
+        return int(vars(cls)[name].offset)
+
+
+class _Span:
+    def __init__(self, count: int = 1) -> None:
+        self.count = count
+
+    def __set_name__(self, owner: type[Record], name: str) -> None:
+        self.offset = owner.SIZE
+        owner.SIZE += self.count
+
+    def _load(self, record: Record, i: int) -> Lanes:
+        return record.array.load(record.start, (self.offset + i) * record.array.width)
+
+    def _store(self, record: Record, i: int, value: Real) -> None:
+        record.array.store(record.start, value, (self.offset + i) * record.array.width)
+
+
+class Slot(_Span):
+    """One number of a record."""
+
+    def __get__(self, record: Record, owner: type) -> Lanes:
+        return self._load(record, 0)
+
+    def __set__(self, record: Record, value: Real) -> None:
+        self._store(record, 0, value)
+
+
+class Slots(_Span):
+    """A tuple of numbers of a record."""
+
+    def __get__(self, record: Record, owner: type) -> tuple[Lanes, ...]:
+        return tuple(self._load(record, i) for i in range(self.count))
+
+    def __set__(self, record: Record, values: Sequence[Real]) -> None:
+        for i, value in zip(range(self.count), values, strict=True):
+            self._store(record, i, value)
