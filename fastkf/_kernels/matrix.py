@@ -1,0 +1,72 @@
+"""Small matrices for inline functions: tuples of rows, where a plain 0.0 or 1.0 costs nothing."""
+
+from collections.abc import Callable, Sequence
+from math import isqrt
+from typing import Any, TypeAlias
+
+from fastkf._lanes import Real
+
+# Elements are lanes or known numbers; which, is settled when a kernel compiles.
+Vector: TypeAlias = tuple[Any, ...]
+Matrix: TypeAlias = tuple[Vector, ...]
+
+
+def dot(left: Sequence[Real], right: Sequence[Real], start: Real = 0.0) -> Any:
+    """start + left . right, as a chain of multiply-adds."""
+    pairs = list(zip(left, right, strict=True))
+    # Terms with a known factor go first: they start the chain without a multiplication.
+    pairs.sort(key=lambda pair: not any(isinstance(factor, float) for factor in pair))
+    total = start
+    for a, b in pairs:
+        total = total + a * b
+    return total
+
+
+def add_scaled(vector: Sequence[Real], factor: Real, other: Sequence[Real]) -> Vector:
+    """vector + factor * other."""
+    return tuple(a + factor * b for a, b in zip(vector, other, strict=True))
+
+
+def identity(size: int) -> Matrix:
+    return tuple(tuple(float(i == j) for j in range(size)) for i in range(size))
+
+
+def transpose(matrix: Matrix) -> Matrix:
+    return tuple(zip(*matrix, strict=True))
+
+
+def scaled(matrix: Matrix, factor: Real) -> Matrix:
+    return tuple(tuple(element * factor for element in row) for row in matrix)
+
+
+def apply(matrix: Matrix, vector: Sequence[Real]) -> Vector:
+    return tuple(dot(row, vector) for row in matrix)
+
+
+def product(left: Matrix, right: Matrix) -> Matrix:
+    return tuple(apply(transpose(right), row) for row in left)
+
+
+def symmetric(size: int, element: Callable[[int, int], Real]) -> Matrix:
+    """The symmetric matrix whose upper triangle is element(i, j), each computed once."""
+    return unpack([element(i, j) for i in range(size) for j in range(i, size)])
+
+
+def pack(matrix: Matrix) -> Vector:
+    """The upper triangle in the paper's order: 11, 12, ..., 1n, 22, ..., nn."""
+    return tuple(element for i, row in enumerate(matrix) for element in row[i:])
+
+
+def unpack(packed: Sequence[Real]) -> Matrix:
+    size = isqrt(2 * len(packed))
+
+    def position(i: int, j: int) -> int:
+        return i * size - i * (i + 1) // 2 + j
+
+    return tuple(tuple(packed[position(*sorted((i, j)))] for j in range(size)) for i in range(size))
+
+
+def propagate(transport: Matrix, covariance: Matrix, noise: Matrix) -> Matrix:
+    """F C F^T + Q: the paper's Eq. 1."""
+    half = product(transport, covariance)
+    return symmetric(len(transport), lambda i, j: dot(half[i], transport[j], noise[i][j]))
