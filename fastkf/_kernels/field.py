@@ -1,0 +1,63 @@
+"""The magnetic field and its gradient at a point, from a map."""
+
+from typing import Any, NamedTuple
+
+from fastkf._kernels.matrix import Vector, add_scaled
+from fastkf._kernels.tables import FieldTable
+from fastkf._lanes import Lanes, Real, clip, floor, inline, minimum, to_index, to_real, where
+
+
+class LocalField(NamedTuple):
+    """(Bx, By, Bz) in T at a point, and its derivatives in T/mm."""
+
+    value: Vector
+    d_dx: Vector
+    d_dy: Vector
+    d_dz: Vector
+
+
+def _difference(high: Vector, low: Vector) -> Vector:
+    return tuple(a - b for a, b in zip(high, low, strict=True))
+
+
+def _interpolate(corners: Any, fractions: list[Lanes]) -> list[Vector]:
+    """The value inside a cell, then its derivative by each fraction. Corners nest by axis."""
+    if not fractions:
+        return [corners]
+    low, high = (_interpolate(side, fractions[1:]) for side in corners)
+    rises = [_difference(a, b) for a, b in zip(high, low, strict=True)]
+    blended = [add_scaled(a, fractions[0], b) for a, b in zip(low, rises, strict=True)]
+    return [blended[0], rises[0], *blended[1:]]
+
+
+@inline
+def field_at(table: FieldTable, x: Lanes, y: Lanes, z: Real, scale: Lanes) -> LocalField:
+    """`scale` times the field: linear between nodes, zero outside, and safe for any position."""
+    values = table.values
+    axes, components = values.ndim - 1, 2 if values.ndim == 3 else 4
+    sizes = [to_index(size) for size in values.shape]
+    node: Any = 0
+    fractions = []
+    for axis, position in enumerate((x, y, z)[:axes]):
+        steps: Any = (position - table.origin[axis]) * table.inverse_spacing[axis]
+        last = to_real(sizes[axis] - 1, x)
+        held = clip(steps, 0, last)
+        # The margin keeps an edge node inside whatever the rounding.
+        scale = where(abs(steps - held) < 1e-4, scale, 0.0)
+        cell = minimum(floor(held), last - 1)
+        fractions.append(held - cell)
+        node = node * sizes[axis] + to_index(cell)
+
+    def corners(start: Lanes, axis: int) -> Any:
+        if axis < axes - 1:
+            stride = sizes[axis + 1] * (sizes[axis + 2] if axis < axes - 2 else 1)
+            return corners(start, axis + 1), corners(start + stride, axis + 1)
+        pair = [to_real(value, x) for value in values.rows(start * components, 2 * components)]
+        return [(*half, 0.0)[:3] for half in (pair[:components], pair[components:])]
+
+    value, *slopes = _interpolate(corners(node, 0), fractions)
+    gradients = [
+        add_scaled((0.0,) * 3, scale * table.inverse_spacing[axis], slope)
+        for axis, slope in enumerate(slopes)
+    ]
+    return LocalField(add_scaled((0.0,) * 3, scale, value), *[*gradients, (0.0,) * 3][:3])

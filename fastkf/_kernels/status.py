@@ -1,0 +1,31 @@
+"""How a track's fit ended, and what describes a fitted track. Files hold these numbers."""
+
+from enum import IntEnum, IntFlag
+
+
+class Status(IntEnum):
+    """0 for a fitted track; otherwise the reason why it has no fit."""
+
+    OK = 0
+    EMPTY = 1
+    TOO_FEW_HITS = 2
+    NON_FINITE = 3
+    OFF_PLANE = 4
+    BAD_HIT = 5
+    TOO_MANY_HITS = 6
+    NO_DIRECTION = 7
+    DIVERGED = 8
+    NOT_CONVERGED = 9
+
+
+class Flag(IntFlag):
+    """The bits of `flags`."""
+
+    STOPPED = 1
+    CURLED_BACK = 2
+    OUTLIERS = 4
+    QOP_UNMEASURED = 8
+    STRAIGHT = 16
+    RANGE_USED = 32
+    HITS_IGNORED = 64
+    REORDERED = 128
