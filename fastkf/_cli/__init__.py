@@ -1,0 +1,59 @@
+"""The `fastkf` command. Each subcommand is a module that imports its heavy parts only to run."""
+
+import argparse
+import importlib
+import importlib.util
+import logging
+import signal
+import sys
+from collections.abc import Sequence
+
+from fastkf._errors import InputError
+from fastkf._io.text import describe
+from fastkf._version import __version__
+
+_COMMANDS = ("demo", "fit", "simulate", "report", "paper", "bench")
+_INTERRUPTED = 128 + signal.SIGINT  # the shell's convention
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="fastkf",
+        description="A Kalman track fitter for charged particles in thick, magnetised material.",
+        epilog="Start with `fastkf demo`. `fastkf COMMAND --help` lists a command's options.",
+    )
+    parser.add_argument("--version", action="version", version=f"fastkf {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in _COMMANDS:
+        if importlib.util.find_spec(f"{__name__}.{name}") is None:
+            continue
+        module = importlib.import_module(f"{__name__}.{name}")
+        description = (module.__doc__ or "").strip()
+        command = commands.add_parser(
+            name, help=description.partition("\n")[0], description=description
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    try:
+        args = _parser().parse_args(argv)
+    except SystemExit as stop:  # argparse has printed the help, the version or the mistake
+        return int(stop.code or 0)
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("fastkf: %(message)s"))
+    logger = logging.getLogger("fastkf")
+    logger.addHandler(handler)
+    try:
+        return int(args.run(args))
+    except (InputError, OSError, MemoryError) as error:
+        print(f"fastkf: error: {describe(error)}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("fastkf: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    finally:
+        logger.removeHandler(handler)
