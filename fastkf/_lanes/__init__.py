@@ -14,7 +14,7 @@ same to the bit whatever its neighbours do.
 """
 
 from fastkf._lanes.bridge import inline
-from fastkf._lanes.compiling import entry_point, kernel
+from fastkf._lanes.compiling import entry_point, inline_kernel, kernel, kernel_by_type
 from fastkf._lanes.cpu import VECTOR_BYTES, cpu_name, lane_count
 from fastkf._lanes.maths import (
     any_lane,
@@ -26,10 +26,13 @@ from fastkf._lanes.maths import (
     float_bits,
     floor,
     is_finite,
+    join_lanes,
     lane_numbers,
     log,
     maximum,
     minimum,
+    power_of_two,
+    split_lanes,
     sqrt,
     to_index,
     to_real,
@@ -59,13 +62,18 @@ __all__ = [
     "float_bits",
     "floor",
     "inline",
+    "inline_kernel",
     "is_finite",
+    "join_lanes",
     "kernel",
+    "kernel_by_type",
     "lane_count",
     "lane_numbers",
     "log",
     "maximum",
     "minimum",
+    "power_of_two",
+    "split_lanes",
     "sqrt",
     "to_index",
     "to_real",

@@ -17,6 +17,7 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.serialize import dumps
+from numba.extending import overload
 
 logger = logging.getLogger("fastkf")
 
@@ -37,6 +38,20 @@ def kernel(function: Callable[..., Any]) -> Any:
     Its lane arguments and results would not survive a call from Python.
     """
     return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+
+
+def kernel_by_type(choose: Callable[..., Any]) -> Any:
+    """A kernel with several bodies, of which only the one in use is compiled.
+
+    `choose` takes the Numba types of the arguments and returns a plain function of the arguments.
+    """
+    overload(choose, jit_options={"_nrt": False, **_OPTIONS}, strict=False)(choose)
+    return choose
+
+
+def inline_kernel(function: Callable[..., Any]) -> Any:
+    """A `kernel` that is merged into its callers, so that its lanes stay in registers."""
+    return numba.njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)(function)
 
 
 def entry_point(function: Callable[..., Any]) -> Any:

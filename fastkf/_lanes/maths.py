@@ -142,7 +142,29 @@ def _from_bits(bits: Lanes, like: Lanes) -> Lanes:
     return Lanes(like.builder, like.builder.bitcast(bits.value, like.value.type))
 
 
-def _polynomial(x: Lanes, coefficients: list[float]) -> Lanes:
+def power_of_two(value: Lanes) -> Lanes:
+    """The largest power of two that does not exceed a positive, normal number."""
+    bits, mantissa, _ = float_bits(value)
+    return _from_bits(bits >> mantissa << mantissa, value)
+
+
+def split_lanes(value: Lanes, width: int) -> list[Lanes]:
+    """A vector cut into vectors of `width` lanes."""
+    builder, whole = value.builder, value.value
+    picks = (list(range(first, first + width)) for first in range(0, value.width, width))
+    orders = (ir.Constant(shaped(INT32, width), pick) for pick in picks)
+    return [Lanes(builder, builder.shuffle_vector(whole, whole, order)) for order in orders]
+
+
+def join_lanes(parts: list[Lanes]) -> Lanes:
+    """The reverse of `split_lanes`, for one part or two."""
+    first, last = parts[0], parts[-1]
+    width = first.width * len(parts)
+    order = ir.Constant(shaped(INT32, width), list(range(width)))
+    return Lanes(first.builder, first.builder.shuffle_vector(first.value, last.value, order))
+
+
+def polynomial(x: Lanes, coefficients: list[float]) -> Lanes:
     total = dense(coefficients[-1], x)
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
@@ -159,7 +181,7 @@ def exp(value: Lanes) -> Lanes:
     # ln 2 in two parts, the first so short that its multiples are exact.
     rest = x - halvings * (355 / 512) + halvings * 2.1219444005469058e-4
     terms = 14 if _is_double(value) else 8
-    series = _polynomial(rest, [1 / math.factorial(k) for k in range(terms)])
+    series = polynomial(rest, [1 / math.factorial(k) for k in range(terms)])
     power = _from_bits((to_real(to_index(halvings), bits) + bias) << mantissa, value)
     return where(abs(value) <= limit, series * power, where(value < 0, 0.0, value * math.inf))
 
@@ -172,5 +194,5 @@ def log(value: Lanes) -> Lanes:
     near_one = _from_bits(bits - (exponent << mantissa), value)
     ratio = (near_one - 1) / (near_one + 1)
     terms = 11 if _is_double(value) else 5
-    series = _polynomial(ratio * ratio, [2 / (2 * k + 1) for k in range(terms)])
+    series = polynomial(ratio * ratio, [2 / (2 * k + 1) for k in range(terms)])
     return ratio * series + to_real(to_index(exponent), value) * math.log(2)

@@ -183,11 +183,11 @@ class Slot(_Span):
 
 
 class Slots(_Span):
-    """A tuple of numbers of a record."""
+    """A tuple of numbers of a record. A shorter tuple sets the first of them."""
 
     def __get__(self, record: Record, owner: type) -> tuple[Lanes, ...]:
         return tuple(self._load(record, i) for i in range(self.count))
 
     def __set__(self, record: Record, values: Sequence[Real]) -> None:
-        for i, value in zip(range(self.count), values, strict=True):
+        for i, value in zip(range(self.count)[: len(values)], values, strict=True):
             self._store(record, i, value)

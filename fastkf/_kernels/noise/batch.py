@@ -1,0 +1,92 @@
+"""Q for arrays of steps: pack each block into lanes, solve it and unpack it."""
+
+from functools import reduce
+from operator import add, or_
+from typing import Any
+
+from fastkf._kernels.matrix import Matrix, dot, symmetric
+from fastkf._kernels.noise.block import Method, new_work, put_step, solve_block, take_noise
+from fastkf._kernels.noise.step import FELL_BACK, WIDTH, Size
+from fastkf._lanes import (
+    Array,
+    Lanes,
+    Mask,
+    Real,
+    any_lane,
+    dense,
+    entry_point,
+    inline,
+    lane_numbers,
+    minimum,
+    to_real,
+)
+
+MIN_SIZE, MAX_SIZE = 2, 8
+# The |dq_ij - dq_ji| / sqrt(dq_ii dq_jj) that passes for rounding, in float64 and in float32.
+ASYMMETRY = 1e-9, 1e-5
+
+
+@entry_point
+def solve_steps(
+    f_prime: Any,
+    dq: Any,
+    length: Any,
+    direction: Any,
+    size: Size,
+    method: Method,
+    asymmetry: float,
+    noise: Any,
+    fell_back: Any,
+) -> bool:
+    """Fill `noise` and `fell_back`; or stop, and return False, at a dq that is not symmetric.
+
+    Each input has either one step or as many as `noise`. That is not checked here.
+    """
+    work = new_work(size, method, WIDTH)
+    for first in range(0, len(noise), WIDTH):
+        spoilt, unsymmetric = _pack(work, size, (f_prime, dq, length, direction), first, asymmetry)
+        if any_lane(unsymmetric):
+            return False
+        solve_block(work, size, method)
+        _unpack(work, size, noise, first, spoilt)
+        for lane in range(min(WIDTH, len(noise) - first)):
+            fell_back[first + lane] = work[0, FELL_BACK * WIDTH + lane] > 0
+    return True
+
+
+def _starts(steps: Array, first: Lanes, like: Lanes, numbers: int) -> Lanes:
+    """Where each lane's step begins. Lanes past the last step repeat it."""
+    return minimum(to_real(lane_numbers(like), first) + first, steps.shape[0] - 1) * numbers
+
+
+@inline
+def _pack(
+    work: Array, size: Size, inputs: tuple[Array, ...], first: Any, asymmetry: Real
+) -> tuple[Lanes, Mask]:
+    """Returns NaN for a step that is not finite, else 0; and whether its dq is unsymmetric."""
+    n, zero = len(size), dense(0.0, work.load(0))
+
+    def read(steps: Array, side: int) -> Matrix:
+        flat = steps.rows(_starts(steps, first, zero, side**2), side**2)
+        return tuple(flat[i * side : (i + 1) * side] for i in range(side))
+
+    f_prime, dq, ((length,),), ((direction,),) = map(read, inputs, (n, n, 1, 1))
+    put_step(work, f_prime, dq, length, direction)
+    rows = (*f_prime, *dq, (length, direction))
+    spoilt = reduce(add, (dot(row, [zero] * len(row), zero) for row in rows))
+    limits = [abs(dq[i][i]) * asymmetry for i in range(n)]
+
+    def differs(i: int, j: int) -> Mask:
+        gap, scaled = dq[i][j] - dq[j][i], dq[i][j] * asymmetry
+        return gap * gap > limits[i] * limits[j] + scaled * scaled
+
+    return spoilt, (spoilt == 0) & reduce(or_, (differs(i, j) for i in range(n) for j in range(i)))
+
+
+@inline
+def _unpack(work: Array, size: Size, result: Array, first: Lanes, spoilt: Lanes) -> None:
+    solved = take_noise(work, size, spoilt)
+    noise = symmetric(len(size), lambda i, j: solved[i][j] + spoilt)
+    result.put_rows(
+        _starts(result, first, spoilt, len(size) ** 2), [q for row in noise for q in row]
+    )

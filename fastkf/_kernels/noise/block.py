@@ -1,0 +1,168 @@
+"""Q for one SIMD block of steps by any method, in float64. In compiled code:
+
+    work = new_work(size, method, lanes)        # once, in an entry point
+    put_step(work, f_prime, dq, length, direction)
+    solve_block(work, size, method)
+    noise = take_noise(work, size, length)      # in the precision of `length`
+    mask = fell_back(work, length)
+
+`size` is any tuple of n elements, `method` is one of the classes below, and `lanes` is the width
+of the caller's vectors. Float32 lanes are solved as two parts. Only the method in use is compiled.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import register_jitable
+
+from fastkf._kernels.matrix import Matrix, pack, symmetric, unpack
+from fastkf._kernels.noise.eig import EIG_GRIDS, eig_noise
+from fastkf._kernels.noise.mankel import mankel_noise
+from fastkf._kernels.noise.paper import PAPER_GRIDS, paper_noise
+from fastkf._kernels.noise.series import series_noise
+from fastkf._kernels.noise.step import FELL_BACK, LENGTH, WIDTH, Size, Step
+from fastkf._lanes import (
+    Array,
+    Lanes,
+    Mask,
+    Real,
+    aligned_zeros,
+    any_lane,
+    dense,
+    inline,
+    join_lanes,
+    kernel_by_type,
+    split_lanes,
+    to_real,
+    where,
+)
+
+
+class Series(NamedTuple):
+    """The scaled power series."""
+
+
+class Eig(NamedTuple):
+    """Diagonalisation of F'. Steps fall back to the series."""
+
+
+class Paper(NamedTuple):
+    """Diagonalisation of A. Steps fall back to Mankel's matrix."""
+
+    metre: float = 1.0  # the unit of the determinant test, in the caller's unit of length
+
+
+class Mankel(NamedTuple):
+    """The straight-track formula."""
+
+
+Method = Series | Eig | Paper | Mankel
+
+
+@inline
+def _part_length(size: Size, method: Method) -> int:
+    step = Step(None, size)  # type: ignore[arg-type]  # only its layout is read
+    cells = {Eig: EIG_GRIDS * step.size**2, Paper: PAPER_GRIDS * step.packed**2}
+    return (step.free_slot + 2 * cells.get(type(method), 0)) * WIDTH
+
+
+@register_jitable
+def new_work(size: Size, method: Method, lanes: int) -> Any:
+    """Memory for `lanes` steps. One thread may use it for any number of blocks."""
+    parts, length = lanes // WIDTH, _part_length(size, method)
+    return aligned_zeros(parts * length, np.float64).reshape(parts, length)
+
+
+def _steps(work: Array, size: Size, like: Lanes) -> list[Step]:
+    return [Step(work, size, work.shape[1] * i if i else 0) for i in range(like.width // WIDTH)]
+
+
+@inline
+def put_step(work: Array, f_prime: Matrix, dq: Matrix, length: Lanes, direction: Real) -> None:
+    """Write each lane's step: length >= 0, direction = +-1, and dq per unit length."""
+    values = (length, direction, *(element for row in f_prime for element in row), *pack(dq))
+    pieces = [split_lanes(dense(value, length), WIDTH) for value in values]
+    for i, step in enumerate(_steps(work, f_prime, length)):
+        step.write(LENGTH, *(piece[i] for piece in pieces))
+
+
+@inline
+def take_noise(work: Array, size: Size, like: Lanes) -> Matrix:
+    """Q, as lanes of the type of `like`."""
+    parts = [pack(step.noise()) for step in _steps(work, size, like)]
+    return unpack([to_real(join_lanes(list(each)), like) for each in zip(*parts, strict=True)])
+
+
+@inline
+def fell_back(work: Array, like: Lanes) -> Mask:
+    """The lanes that `Eig` gave to the series, or `Paper` to Mankel's matrix."""
+    return join_lanes([step.read(FELL_BACK)[0] for step in _steps(work, (), like)]) > 0
+
+
+@inline
+def _keep(part: Array, noise: Matrix) -> None:
+    Step(part, noise).set_noise(noise)
+
+
+@inline
+def _mark(part: Array, failed: Mask) -> None:
+    Step(part, ()).set_fell_back(failed)
+
+
+@inline
+def _replace(part: Array, failed: Mask, noise: Matrix) -> None:
+    step = Step(part, noise)
+    step.set_noise(unpack(where(failed, pack(noise), pack(step.noise()))))
+
+
+@inline
+def _straight_noise(part: Array, size: Size) -> Matrix:
+    """Mankel's matrix. A state of two or three elements is (x, tx, ...): one without y and ty."""
+    step = Step(part, size)
+    dq, length, direction = step.dq(), step.length(), step.direction()
+    if step.size >= 4:
+        return dense(mankel_noise(dq, length, direction), length)
+
+    def padded(i: int, j: int) -> Real:
+        return 0.0 if i % 2 or j % 2 else dq[i // 2][j // 2]
+
+    noise = mankel_noise(symmetric(step.size + 2, padded), length, direction)
+    return dense(symmetric(step.size, lambda i, j: noise[2 * i][2 * j]), length)
+
+
+def _solve_series(work: Any, size: Size, method: Series) -> None:
+    for i in range(len(work)):
+        _keep(work[i], series_noise(work[i], size))
+
+
+def _solve_eig(work: Any, size: Size, method: Eig) -> None:
+    for i in range(len(work)):
+        part = work[i]
+        noise, failed = eig_noise(part, size)
+        _keep(part, noise)
+        _mark(part, failed)
+        if any_lane(failed):
+            _replace(part, failed, series_noise(part, size))
+
+
+def _solve_paper(work: Any, size: Size, method: Paper) -> None:
+    for i in range(len(work)):
+        part = work[i]
+        noise, failed = paper_noise(part, size, method.metre)
+        _keep(part, noise)
+        _mark(part, failed)
+        _replace(part, failed, _straight_noise(part, size))
+
+
+def _solve_mankel(work: Any, size: Size, method: Mankel) -> None:
+    for i in range(len(work)):
+        _keep(work[i], _straight_noise(work[i], size))
+
+
+_SOLVERS = {Series: _solve_series, Eig: _solve_eig, Paper: _solve_paper, Mankel: _solve_mankel}
+
+
+@kernel_by_type
+def solve_block(work: Any, size: Any, method: Any) -> Any:
+    """Solve the steps that `put_step` wrote."""
+    return _SOLVERS[method.instance_class]

@@ -1,0 +1,119 @@
+"""The batched eigensolver: M = V diag(lambda) W with W V = 1, for any complex matrix.
+
+It takes SOLVER_GRIDS consecutive matrices. Write M to the one at MATRIX, call `balance` and then
+`diagonalise`, and read V, W and, on the diagonal of MATRIX, the eigenvalues. A defective M gives a
+huge or non-finite W; the caller judges the result.
+"""
+
+from typing import Any
+
+from fastkf._kernels.noise.grid import Grid, add_term, following, get, put, real
+from fastkf._kernels.noise.schur import EPSILON, SMALLEST, schur
+from fastkf._lanes import (
+    Lanes,
+    any_lane,
+    dense,
+    inline,
+    is_finite,
+    kernel,
+    power_of_two,
+    sqrt,
+    where,
+)
+from fastkf._lanes.complex import Complex
+
+VECTORS, MATRIX, INVERSE, _TRIANGLE, _SCALES, SOLVER_GRIDS = range(6)
+MAX_BALANCING_SWEEPS = 12
+
+
+@inline
+def _size(grid: Grid, row: Any, column: Any) -> Lanes:
+    return get(grid, row, column).size()
+
+
+@inline
+def _scale(grid: Grid, row: Any, column: Any, factor: Lanes) -> None:
+    put(grid, row, column, get(grid, row, column) * factor)
+
+
+@inline
+def _balancing_factor(row_sum: Lanes, column_sum: Lanes) -> Lanes:
+    factor = sqrt(2 * row_sum / column_sum)
+    return where(is_finite(factor) & (factor > 0), power_of_two(factor), 1.0)
+
+
+@kernel
+def balance(space: Grid) -> None:
+    """Change M's units by powers of two until each row is about as large as its column."""
+    size, matrix, scales = space.size, following(space, MATRIX), following(space, _SCALES)
+    # The diagonal has no units. It sets the scale for an element that only gives or only takes.
+    diagonal = real(space, 0.0).re
+    for i in range(size):
+        diagonal += _size(matrix, i, i) * (1 / size)
+        put(scales, 0, i, real(space, 1.0))
+    for _ in range(MAX_BALANCING_SWEEPS):
+        changed = dense(False, diagonal)
+        for i in range(size):
+            row_sum = column_sum = diagonal
+            for j in range(size):
+                if j != i:
+                    row_sum += _size(matrix, i, j)
+                    column_sum += _size(matrix, j, i)
+            factor = _balancing_factor(row_sum, column_sum)
+            changed |= factor != 1
+            inverse = 1 / factor
+            _scale(scales, 0, i, factor)
+            for j in range(size):
+                _scale(matrix, i, j, inverse)
+                _scale(matrix, j, i, factor)
+        if not any_lane(changed):
+            break
+
+
+@inline
+def _over_gap(total: Complex, t: Grid, i: Any, k: Any) -> Complex:
+    """total / (lambda_k - lambda_i). Equal eigenvalues are taken to differ by a rounding error."""
+    gap = get(t, k, k) - get(t, i, i)
+    least = EPSILON * _size(t, k, k) + SMALLEST
+    return total / where(gap.size() > least, gap, Complex(least, 0.0))
+
+
+@inline
+def _conjugate(value: Complex) -> Complex:
+    return value.conjugate()
+
+
+@inline
+def _negated(value: Complex) -> Complex:
+    return -value
+
+
+@kernel
+def diagonalise(space: Grid) -> None:
+    """With M = Z T Z^H and T X = X diag(lambda): V = Z X and W = X^-1 Z^H."""
+    schur(space)
+    size, t, x = space.size, following(space, MATRIX), following(space, _TRIANGLE)
+    v, w, scales = following(space, VECTORS), following(space, INVERSE), following(space, _SCALES)
+    # X is upper triangular with ones on its diagonal.
+    for i in range(size - 2, -1, -1):
+        for k in range(i + 1, size):
+            total = get(t, i, k)
+            for j in range(i + 1, k):
+                total = add_term(total, t, x, i, j, k)
+            put(x, i, k, _over_gap(total, t, i, k))
+    for k in range(size - 1, -1, -1):
+        for i in range(size):
+            total = _negated(_conjugate(get(v, i, k)))
+            for j in range(k + 1, size):
+                total = add_term(total, x, w, k, j, i)
+            put(w, k, i, _negated(total))
+            total = get(v, i, k)
+            for j in range(k):
+                total = add_term(total, v, x, i, j, k)
+            put(v, i, k, total)
+    for i in range(size):
+        factor = get(scales, 0, i).re
+        inverse = 1 / factor
+        for k in range(size):
+            _scale(v, i, k, factor)
+            _scale(w, k, i, inverse)

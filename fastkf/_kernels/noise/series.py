@@ -1,0 +1,180 @@
+"""The `series` method: the power series of Q, on a step halved until that converges well.
+
+Every decision compares a state element with its own size, so none depends on the units.
+"""
+
+import math
+from functools import reduce
+from operator import add, and_, or_
+from typing import Any
+
+import numpy as np
+
+from fastkf._kernels.matrix import (
+    Matrix,
+    Vector,
+    add_scaled,
+    dot,
+    identity,
+    pack,
+    propagate,
+    scaled,
+    symmetric,
+    transpose,
+    unpack,
+)
+from fastkf._kernels.noise.series_terms import lyapunov
+from fastkf._kernels.noise.step import Size, Step, amplitudes
+from fastkf._lanes import (
+    Array,
+    Lanes,
+    Mask,
+    Real,
+    any_lane,
+    dense,
+    inline,
+    is_finite,
+    kernel,
+    maximum,
+    power_of_two,
+    where,
+)
+
+# The largest norm of G that is summed in one piece. Its terms cancel by at most exp(2 * 3.5).
+MAX_NORM = 3.5
+# The sum ends with a term this small against sqrt(Qii Qjj).
+TOLERANCE = 1e-13
+MAX_TERMS = 48  # 7^48 / 48! = 3e-21
+MAX_HALVINGS = 1000  # 2^-1000 is still a normal number
+# A step that must be cut is cut four times finer, to a norm of 0.875: 0.875^19 / 19! = 7e-19.
+EXTRA_CUT = 0.25
+TRANSPORT_TERMS = 18
+
+_INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(MAX_TERMS + 2)])
+
+
+@kernel
+def series_noise(part: Any, size: Size) -> Matrix:
+    """Q of the steps in `part`."""
+    generator, dq, length, sources = _start(part, size)
+    whole = dense(1.0, length)
+    share = whole
+    for _ in range(MAX_HALVINGS):
+        too_long, reach = _measure(generator, sources, share)
+        if not any_lane(too_long):
+            break
+        share = where(too_long, share * 0.5, share)
+    is_cut = any_lane(share < 1)
+    if is_cut:
+        generator, share = _cut(generator, reach, share)
+
+    term, unit = _normalised(dq, sources)
+    total, active = term, dense(True, length)
+    for order in range(2, MAX_TERMS):
+        weight = _INVERSE_FACTORIALS[order]
+        term, total = _add_term(generator, term, total, weight, active)
+        if order % 2:
+            active &= _matters(term, total, weight)
+            if not any_lane(active):
+                break
+
+    if is_cut:
+        change = generator
+        for order in range(TRANSPORT_TERMS, 1, -1):
+            change = _horner_step(generator, change, 1 / order)
+        while any_lane(share < 1):
+            total, change, share = _double(total, change, share)
+    return _times(total, unit * length)
+
+
+@inline
+def _start(part: Array, size: Size) -> tuple[Matrix, Matrix, Lanes, Vector]:
+    step = Step(part, size)
+    dq = step.dq()
+    return step.generator(), dq, step.length(), amplitudes(dq)
+
+
+@inline
+def _measure(generator: Matrix, sources: Vector, share: Lanes) -> tuple[Mask, Vector]:
+    """Whether a share of the step is too long, and how far the noise reaches into each element.
+
+    The reach is (1 + |G| + ... + |G|^(n-1)) sqrt(dq), and G's norm is taken in units of it.
+    """
+    sizes = tuple(tuple(abs(element) * share for element in row) for row in generator)
+    reach = sources
+    for _ in sizes[1:]:
+        reach = tuple(dot(row, reach, own) for row, own in zip(sizes, sources, strict=True))
+    gains = [dot(row, reach) for row in sizes]
+    is_short = reduce(and_, (a <= MAX_NORM * b for a, b in zip(gains, reach, strict=True)))
+    is_number = is_finite(reduce(add, (reduce(add, row) for row in (*sizes, sources))))
+    return is_number & ~(is_short & is_finite(reduce(add, gains))), reach
+
+
+@inline
+def _cut(generator: Matrix, reach: Vector, share: Lanes) -> tuple[Matrix, Lanes]:
+    """G of one piece. Elements that no noise reaches are left out: they might overflow."""
+    is_cut = share < 1
+    share = where(is_cut, share * EXTRA_CUT, share)
+    factors = [where(is_cut & (size == 0), 0.0, share) for size in reach]
+    return tuple(
+        tuple(a * b for a, b in zip(row, factors, strict=True)) for row in generator
+    ), share
+
+
+@inline
+def _normalised(dq: Matrix, sources: Vector) -> tuple[Matrix, Lanes]:
+    """dq over a power of two that brings it near 1, so that it can be squared; and that power."""
+    largest = reduce(maximum, sources)
+    unit = power_of_two(maximum(largest * largest, 1e-300))
+    return _times(dq, 1 / unit), unit
+
+
+@inline
+def _times(matrix: Matrix, factor: Real) -> Matrix:
+    return symmetric(len(matrix), lambda i, j: matrix[i][j] * factor)
+
+
+@inline
+def _add_term(
+    generator: Matrix, term: Matrix, total: Matrix, weight: Lanes, active: Mask
+) -> tuple[Matrix, Matrix]:
+    term = lyapunov(generator, term)
+    return term, unpack(where(active, add_scaled(pack(total), weight, pack(term)), pack(total)))
+
+
+@inline
+def _matters(term: Matrix, total: Matrix, weight: Lanes) -> Mask:
+    limits = [abs(row[i]) * (TOLERANCE / weight) for i, row in enumerate(total)]
+    large = symmetric(len(term), lambda i, j: term[i][j] * term[i][j] > limits[i] * limits[j])
+    return reduce(or_, pack(large))
+
+
+def _plus_product(start: Matrix, left: Matrix, right: Matrix) -> Matrix:
+    columns = transpose(right)
+    return tuple(
+        tuple(dot(row, column, first) for column, first in zip(columns, firsts, strict=True))
+        for row, firsts in zip(left, start, strict=True)
+    )
+
+
+@inline
+def _horner_step(generator: Matrix, change: Matrix, weight: Lanes) -> Matrix:
+    """One bracket of exp(G) - 1 = G + G/2 (G + G/3 (G + ...))."""
+    return _plus_product(generator, generator, scaled(change, weight))
+
+
+@inline
+def _double(mean: Matrix, change: Matrix, share: Lanes) -> tuple[Matrix, Matrix, Lanes]:
+    """Join two equal pieces by the paper's Eq. 3. `mean` is Q per unit length.
+
+    The transport F is held as `change` = F - 1, which keeps a slow mode beside a fast one.
+    """
+    ones = identity(len(mean))
+    transport = tuple(add_scaled(a, 1.0, b) for a, b in zip(change, ones, strict=True))
+    joined = _times(propagate(transport, mean, mean), 0.5)
+    squared = _plus_product(change, change, transport)
+    return (
+        unpack(where(share < 1, pack(joined), pack(mean))),
+        squared,
+        where(share < 1, share * 2, share),
+    )
