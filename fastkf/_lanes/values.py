@@ -180,6 +180,9 @@ class Lanes(Value):
     def __and__(self, other: Lanes | int) -> Lanes:
         return self._arithmetic("", "and_", self, other)
 
+    def __xor__(self, other: Lanes | int) -> Lanes:
+        return self._arithmetic("", "xor", self, other)
+
     def __rshift__(self, other: Lanes | int) -> Lanes:
         return self._arithmetic("", "ashr", self, other)
 

@@ -1,0 +1,1 @@
+"""The Monte Carlo's ends: where particles start, and how planes read them out."""

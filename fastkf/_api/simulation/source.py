@@ -1,0 +1,137 @@
+"""Where particles start, and with what momentum and charge."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from fastkf._api.simulation.streams import Streams
+from fastkf._errors import InputError, unknown
+from fastkf._model.checks import numbers
+from fastkf._model.detector import Detector
+from fastkf._model.field import FieldMap
+
+Span: TypeAlias = float | Sequence[float]
+Range: TypeAlias = tuple[float, float]
+
+DIRECTIONS = ("up", "down", "both")
+MOMENTA = 0.001, 10_000.0  # GeV/c
+FARTHEST = 1e7  # mm
+# The paper's vertices fill 43.2 x 14.4 x 10 m of a detector of 48 x 16 x 14.456 m.
+CENTRAL_SHARE = 0.9, 0.9, 10 / 14.456
+CALORIMETER = 100.0  # radiation lengths; particles enter a thinner detector from outside
+BEAM_WIDTH = 35.0  # a beam's half width in a plane's sigmas: ten strips
+BEAM_GAP = 1.0  # mm from a beam's start to the detector
+
+
+def span(name: str, value: Span, least: float, most: float) -> Range:
+    """A number or a pair as the range (low, high)."""
+    given = numbers(name, value, 1, 2)
+    if not least <= given[0] <= given[-1] <= most:
+        raise InputError(
+            f"{name} must be a number, or a range from low to high, within {least:g} to {most:g}, "
+            f"not {value!r}"
+        )
+    return given[0], given[-1]
+
+
+def _central(low: float, high: float, share: float) -> Range:
+    middle, half = (low + high) / 2, share * (high - low) / 2
+    return middle - half, middle + half
+
+
+def _default_across(detector: Detector, axis: int) -> Range:
+    bounds, field = (detector.x_range, detector.y_range)[axis], detector.field
+    if bounds is None and isinstance(field, FieldMap):
+        extent = field.spacing[axis] * (field.values.shape[axis] - 1)
+        bounds = field.origin[axis], field.origin[axis] + extent
+    if bounds is None:
+        half = BEAM_WIDTH * max(max(plane.sigma) for plane in detector.planes)
+        return -half, half
+    return _central(bounds[0], bounds[1], CENTRAL_SHARE[axis])
+
+
+def _absorber(detector: Detector, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+    """The starts and lengths of the main material within a range of z; of the range, if none."""
+    faces = np.clip(detector._slab_edges, low, high)
+    lengths = np.diff(faces)
+    if not lengths.any():
+        return np.array([low]), np.array([high - low])
+    masses: Counter = Counter()
+    for slab, length in zip(detector.slabs, lengths, strict=True):
+        masses[slab.material] += slab.material.density * length
+    main = masses.most_common(1)[0][0]
+    chosen = (lengths > 0) & [slab.material == main for slab in detector.slabs]
+    return faces[:-1][chosen], lengths[chosen]
+
+
+@dataclass
+class Source:
+    """Checked ranges to draw from. A `z` of None is a beam from outside the detector."""
+
+    p: Range
+    cos_theta: Range
+    phi: Range
+    charge: int
+    direction: str | None
+    x: Range
+    y: Range
+    z: Range | None
+
+    def __init__(
+        self,
+        detector: Detector,
+        p: Span,
+        cos_theta: Span,
+        phi: Span | None,
+        charge: int,
+        direction: str | None,
+        vertex: Sequence[Span | None] | None,
+    ) -> None:
+        self.p, self.cos_theta = span("p", p, *MOMENTA), span("cos_theta", cos_theta, -1, 1)
+        self.phi = span("phi", (-math.pi, math.pi) if phi is None else phi, -math.tau, math.tau)
+        if charge not in (-1, 0, 1):
+            raise InputError(f"charge must be -1, +1, or 0 for both, not {charge!r}")
+        if direction not in (None, *DIRECTIONS):
+            raise unknown("direction", direction, DIRECTIONS)
+        self.charge = int(charge)
+        self.direction = direction or ("down" if detector.direction == "down" else None)
+
+        vertex = (None,) * 3 if vertex is None else vertex
+        if not isinstance(vertex, Sequence | np.ndarray) or len(vertex) != 3:
+            raise InputError(f"vertex must hold x, y and z, each a number or range, not {vertex!r}")
+        x, y, self.z = (
+            None if value is None else span(f"the vertex's {name}", value, -FARTHEST, FARTHEST)
+            for name, value in zip("xyz", vertex, strict=True)
+        )
+        self.x, self.y = x or _default_across(detector, 0), y or _default_across(detector, 1)
+        faces, planes = detector._slab_edges, detector._true_z
+        depth = sum(slab.thickness / slab.material.radiation_length for slab in detector.slabs)
+        if self.z is None and depth >= CALORIMETER:
+            self.z = _central(float(faces[0]), float(faces[-1]), CENTRAL_SHARE[2])
+        outside = min(faces[0], planes[0]) - BEAM_GAP, max(faces[-1], planes[-1]) + BEAM_GAP
+        self.z_range = self.z or outside
+        self._absorber = _absorber(detector, *self.z_range)
+
+    def draw(self, streams: Streams) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Positions (3, n), unit directions (3, n), momenta and charges."""
+        p = self.p[0] * (self.p[1] / self.p[0]) ** streams.uniform(0)
+        cos, phi = streams.uniform(1, *self.cos_theta), streams.uniform(2, *self.phi)
+        if self.direction:
+            upward = {"up": 1.0, "down": 0.0, "both": 0.5}[self.direction]
+            cos = np.copysign(cos, upward - streams.uniform(3))
+        charge = np.where(streams.uniform(4) < (self.charge + 1) / 2, 1, -1)
+        if self.z is None:
+            z = np.where(cos > 0, *self.z_range)
+        else:
+            starts, lengths = self._absorber
+            before = np.cumsum(lengths) - lengths
+            depth = streams.uniform(5, 0, lengths.sum())
+            slab = np.searchsorted(before, depth, "right") - 1
+            z = starts[slab] + (depth - before[slab])
+        position = np.array([streams.uniform(6, *self.x), streams.uniform(7, *self.y), z])
+        sin = np.sqrt(1 - cos**2)
+        return position, np.array([sin * np.cos(phi), sin * np.sin(phi), cos]), p, charge

@@ -1,0 +1,75 @@
+"""Simulate single particles in a detector, and write their hits and truth to a ROOT file."""
+
+import argparse
+import time
+from contextlib import nullcontext
+from pathlib import Path
+
+from fastkf._cli.fit import _given, _progress_bar, _stop_cleanly_on_sigterm
+
+_OPTIONS = (
+    "p",
+    "cos_theta",
+    "phi",
+    "charge",
+    "direction",
+    "seed",
+    "particle",
+    "efficiency",
+    "noise_hits",
+    "hit_truth",
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-n", type=int, required=True, help="the number of particles")
+    add("-o", "--output", required=True, metavar="OUT.root")
+    add("--seed", type=int, help="the same seed gives the same tracks (default: 0)")
+    add("--overwrite", action="store_true", help="replace an existing output")
+    add("--threads", type=int, metavar="N", help="default: all CPUs")
+    add("-q", "--quiet", action="store_true", help="show no progress bar and no summary")
+
+    add = parser.add_argument_group("the particles", "Two numbers give a range.").add_argument
+
+    def add_span(name: str, unit: str, text: str) -> None:
+        add(name, type=float, nargs="+", metavar=unit, help=text)
+
+    add_span("--p", "GEV", "the momentum; a range is log-uniform (default: 5)")
+    add_span("--cos-theta", "COS", "of the angle from +z (default: 0.95)")
+    add_span("--phi", "RAD", "the azimuth (default: uniform)")
+    add("--direction", choices=("up", "down", "both"), help="sets the sign of cos(theta)")
+    add("--charge", type=int, choices=(-1, 0, 1), help="0 for both (default: -1)")
+    add("--particle", metavar="NAME", help="muon (default), pion, kaon or proton")
+    for axis in "xyz":
+        add_span(f"--vertex-{axis}", "MM", "default: from the detector's size")
+
+    add = parser.add_argument_group("the detector").add_argument
+    add("--detector", default="ical", metavar="NAME|FILE", help="a preset or file (default: ical)")
+    add("--field-map", metavar="FILE", help="replaces the detector's field")
+    add("--efficiency", type=float, help="the chance that a crossing gives a hit (default: 1)")
+    add("--noise-hits", type=float, metavar="MEAN", help="false hits a crossing (default: 0)")
+    add("--hit-truth", action="store_true", help="also write the true state at every hit")
+
+
+def run(args: argparse.Namespace) -> int:
+    from fastkf._api.simulate import Simulation
+    from fastkf._io.detector_file import load_detector
+    from fastkf._io.field_maps import read_field_map
+    from fastkf._jobs.paths import protect
+    from fastkf._jobs.simulate import simulate_file
+
+    started = time.perf_counter()
+    protect(map(Path, filter(None, [args.field_map, args.detector])), [Path(args.output)])
+    detector = load_detector(args.detector)
+    if args.field_map:
+        detector = detector.replace(field=read_field_map(args.field_map))
+    vertex = args.vertex_x, args.vertex_y, args.vertex_z
+    simulation = Simulation(detector, vertex=vertex, **_given(args, _OPTIONS))
+    job = _given(args, ("overwrite", "threads"))
+    with _stop_cleanly_on_sigterm(), nullcontext() if args.quiet else _progress_bar() as progress:
+        hits = simulate_file(simulation, args.n, args.output, progress=progress, **job)
+    if not args.quiet:
+        print(f"{args.n:,} tracks with {hits:,} hits in {time.perf_counter() - started:.2f} s")
+        print(f"Wrote {args.output}")
+    return 0

@@ -1,0 +1,1 @@
+"""The Monte Carlo. It shares the field look-up with the fitter, and no transport or noise code."""

@@ -1,0 +1,212 @@
+"""Particles stepped along their paths, one to a lane. A lane that finishes takes the next."""
+
+from typing import Any
+
+import numpy as np
+
+from fastkf._kernels.field import field_at
+from fastkf._kernels.matrix import Vector, add_scaled, dot
+from fastkf._kernels.simulation import collisions
+from fastkf._kernels.simulation.draws import Draws
+from fastkf._kernels.simulation.tables import (
+    ENERGY_NODES,
+    LOWEST_ENERGY,
+    NODES_PER_FOLD,
+    Layer,
+    World,
+)
+from fastkf._kernels.tables import FieldTable
+from fastkf._lanes import (
+    Array,
+    Lanes,
+    Mask,
+    Record,
+    Slot,
+    Slots,
+    any_lane,
+    clip,
+    copysign,
+    dense,
+    entry_point,
+    floor,
+    inline,
+    lane_count,
+    log,
+    maximum,
+    minimum,
+    sqrt,
+    to_index,
+    to_real,
+    where,
+)
+
+LIGHT_SPEED = 299.792458  # mm/ns
+LORENTZ = LIGHT_SPEED * 1e-6  # GeV/c per T and mm
+MOST_BEND = 0.01  # rad in one step
+MOST_LOSS = 0.1  # of the kinetic energy in one step, on average
+SHORTEST_STEP = 1e-6  # mm
+STRETCH = 1.2  # a step grows by up to this factor to end on a boundary
+AT_REST = 2 * LOWEST_ENERGY  # kinetic energy over mass; a muon then has 0.03 mm left in iron
+
+# A step is one long chain of dependent operations, so a second register's worth is almost free.
+WIDTH = 2 * lane_count(np.float64)
+
+FLYING, STOPPED, GONE = 0.0, 1.0, 2.0
+CROSSING = ("x", "y", "dx", "dy", "dz", "p", "t", "plane")
+
+
+class Flight(Record):
+    """A particle on its way. The caller gives and gets one such row of numbers a track."""
+
+    position = Slots(3)  # mm
+    direction = Slots(3)  # a unit vector
+    kinetic = Slot()  # GeV
+    charge = Slot()
+    layer = Slot()
+    time = Slot()  # ns
+    steps = Slot()
+    crossings = Slot()
+    fate = Slot()
+
+
+_FATE = Flight.offset("fate")
+
+
+def _cross(a: Vector, b: Vector) -> Vector:
+    return tuple(a[j] * b[k] - a[k] * b[j] for j, k in ((1, 2), (2, 0), (0, 1)))
+
+
+def _across(direction: Vector, first: Lanes, second: Lanes) -> Vector:
+    """The vector with these components across `direction`, on axes turned from x and y."""
+    x, y, z = direction
+    sign = copysign(1.0, z)
+    along = x * first + y * second
+    tilt = along / (1 + abs(z))
+    return first - x * tilt, second - y * tilt, -sign * along
+
+
+def _to_boundary(layer: Layer, z: Lanes, dz: Lanes) -> Lanes:
+    """The straight path to the layer's face. It is huge, and finite, for a flight along it."""
+    return maximum(where(dz > 0, layer.high - z, z - layer.low), 0.0) / maximum(abs(dz), 1e-30)
+
+
+def _inside(world: World, position: Vector) -> Mask:
+    x, y, _ = position
+    left, right, front, back = world.bounds
+    return (x >= left) & (x <= right) & (y >= front) & (y <= back)
+
+
+def _leaving(world: World, position: Vector, direction: Vector) -> Mask:
+    """Whether the particle is beside the detector, and not heading for it."""
+    leaving: Any = False
+    for axis in 0, 1:
+        low, high = world.bounds[2 * axis : 2 * axis + 2]
+        leaving |= (position[axis] < low) & (direction[axis] <= 0)
+        leaving |= (position[axis] > high) & (direction[axis] >= 0)
+    return leaving
+
+
+@inline
+def _step(
+    world: World, field: FieldTable, block: Array, counters: Array, rows: Array, crossings: Array
+) -> Mask:
+    """Move every lane by one step, and say which have finished."""
+    block.width = counters.width = rows.width = WIDTH
+    flight = Flight(block)
+    position, direction, kinetic = flight.position, flight.direction, flight.kinetic
+    draws = Draws(counters.load(0), kinetic)
+    width = len(Layer._fields)
+    layer = Layer(*world.layers.rows(to_index(flight.layer) * width, width))
+    present = where(_inside(world, position), dense(1.0, kinetic), 0.0)
+
+    place = log(kinetic / (LOWEST_ENERGY * world.mass)) * NODES_PER_FOLD
+    node = floor(clip(place, 0, ENERGY_NODES - 2))
+    row = layer.medium * ENERGY_NODES + node
+    below, above = world.collisions.rows(to_index(row), 2)
+    rate = below + (place - node) * (above - below)
+
+    # The step is planned as a straight line, with what acts on it taken at its middle.
+    radius = collisions.motion_of(kinetic, world.mass).momentum / (LORENTZ * world.peak_field)
+    length = minimum(layer.longest_step, MOST_LOSS * kinetic / rate)
+    length = where(layer.magnetised > 0, minimum(length, MOST_BEND * radius), length)
+    ahead = _to_boundary(layer, position[2], direction[2])
+    length = maximum(minimum(length, ahead), SHORTEST_STEP)
+    drop = minimum(rate * length / 2, kinetic / 2) * present
+    motion = collisions.motion_of(kinetic - drop, world.mass)
+    rate = rate - (above - below) * NODES_PER_FOLD * drop / kinetic
+    inverse_p = present / motion.momentum
+
+    x, y, z = add_scaled(position, length / 2, direction)
+    turn = field_at(field, x, y, z, LORENTZ * flight.charge * layer.magnetised * inverse_p * length)
+    bend = _cross(add_scaled(direction, 0.5, _cross(direction, turn.value)), turn.value)
+    kick = _across(direction, *collisions.scattering(layer, motion, length, draws))
+    loss = collisions.collision_loss(world, layer, motion, length, rate * length, draws)
+    nearest = to_index(row + clip(place - node + 0.5, 0, 1))
+    loss = loss + collisions.radiative_loss(world, nearest, motion, length, draws)
+
+    # A kick at a random point of the step gives position and angle their true covariance.
+    chord = add_scaled(add_scaled(direction, 0.5, bend), draws.uniform() * inverse_p, kick)
+    chord = add_scaled((0.0,) * 3, 1 / sqrt(dot(chord, chord)), chord)
+    ahead = _to_boundary(layer, position[2], chord[2])
+    arrived, rising = ahead <= STRETCH * length, chord[2] > 0
+    path = where(arrived, ahead, length)
+    x, y, z = add_scaled(position, path, chord)
+    position = x, y, where(arrived, where(rising, layer.high, layer.low), z)
+    direction = add_scaled(add_scaled(direction, path / length, bend), inverse_p, kick)
+    direction = add_scaled((0.0,) * 3, 1 / sqrt(dot(direction, direction)), direction)
+    kinetic = kinetic - loss * present * (path / length)
+    time = flight.time + path * motion.energy / (LIGHT_SPEED * motion.momentum)
+
+    # Every step writes the next crossing's row, and only a true crossing moves on from it.
+    moving = kinetic > AT_REST * world.mass
+    plane = where(rising, layer.plane_high, layer.plane_low)
+    momentum = collisions.motion_of(kinetic, world.mass).momentum
+    start = to_index(rows.load(0) + flight.crossings) * len(CROSSING)
+    crossings.put_rows(start, (x, y, *direction, momentum, time, plane))
+    crossed = arrived & moving & (plane >= 0) & _inside(world, position)
+    count = where(crossed, flight.crossings + 1, flight.crossings)
+
+    index = where(arrived, where(rising, flight.layer + 1, flight.layer - 1), flight.layer)
+    gone = (index < 0) | (index >= to_real(world.layers.shape[0], index))
+    gone |= _leaving(world, position, direction)
+    gone |= (flight.steps >= world.most_steps) | (count >= to_real(crossings.shape[1], count))
+    flight.position, flight.direction, flight.kinetic = position, direction, kinetic
+    flight.layer, flight.time, flight.crossings = index, time, count
+    flight.steps = flight.steps + 1
+    flight.fate = where(moving, where(gone, GONE, dense(FLYING, index)), STOPPED)
+    counters.store(0, draws.counter)
+    return gone | ~moving
+
+
+@entry_point
+def fly(
+    world: World, field: FieldTable, flights: Any, keys: Any, crossings: Any, block: Any
+) -> None:
+    """Follow each row of `flights` to its end, and note its state on every plane that it crosses.
+
+    `crossings` is (tracks + 1, most crossings, CROSSING): lanes with no track left repeat the
+    first one into the spare. `block` is room for one Flight record, (Flight.SIZE, WIDTH).
+    """
+    size, width = block.shape
+    total = len(flights)
+    tracks, counters, rows = np.empty(width, np.int64), np.empty(width, np.int64), np.empty(width)
+    spare = flights[0].copy()
+    for lane in range(width):
+        tracks[lane], block[_FATE, lane] = total, GONE
+    started = finished = 0
+    while finished < total:
+        for lane in range(width):
+            if block[_FATE, lane] == FLYING:
+                continue
+            old, new = tracks[lane], min(started, total)
+            finished += old < total
+            started += 1
+            for slot in range(size):
+                if old < total:
+                    flights[old, slot] = block[slot, lane]
+                block[slot, lane] = flights[new, slot] if new < total else spare[slot]
+            tracks[lane], counters[lane] = new, keys[new % total]
+            rows[lane] = new * crossings.shape[1]
+        while finished < total:
+            if any_lane(_step(world, field, block, counters, rows, crossings)):
+                break
