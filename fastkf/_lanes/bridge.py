@@ -10,6 +10,7 @@ from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import lower_builtin, models, register_model
 
+from fastkf._lanes.cpu import VECTOR_BYTES
 from fastkf._lanes.memory import Array
 from fastkf._lanes.values import Lanes, Mask, Value, element_of
 
@@ -117,6 +118,9 @@ def _register(function: Callable[..., Any], accepts: Callable[[Any], bool]) -> C
     infer_global(function, types.Function(Typing))
 
     def lower(context: Any, builder: ir.IRBuilder, sig: Any, args: Any) -> ir.Value:
+        # Unless told, LLVM leaves the stack unaligned, and every spill straddles two cache lines.
+        builder.function.attributes.alignstack = VECTOR_BYTES
+        builder.function.attributes.add("nounwind")  # llvmlite omits the above from an empty set
         result_type, result = _emit(function, context, builder, sig.args, args)
         if context.enable_nrt:
             context.nrt.incref(builder, result_type, result)
