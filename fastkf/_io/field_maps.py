@@ -124,7 +124,8 @@ def _no_columns(headings: Sequence[str]) -> InputError:
 
 
 def _from_columns(columns: dict[str, np.ndarray], convert: _Conversion) -> FieldMap:
-    positions, field = [], []
+    positions: list[np.ndarray] = []
+    field = []
     for heading, column in columns.items():
         values, unit = np.asarray(column, dtype=float), parse_heading(heading).unit
         if _quantity(heading) in _AXES:
@@ -166,7 +167,7 @@ def _from_root(path: PathLike, names: list[str], nodes: str, convert: _Conversio
         picked = _pick_columns(tree.keys())
         if picked is None:
             raise _no_columns(tree.keys())
-        columns = {name: np.ravel(tree[name].array()).to_numpy() for name in picked}
+        columns = {name: np.asarray(np.ravel(tree[name].array())) for name in picked}
         return _from_columns(columns, convert)
 
 

@@ -1,21 +1,22 @@
 """The files that hold fitted tracks."""
 
 import json
-from collections.abc import Collection, Mapping
-from contextlib import AbstractContextManager, suppress
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
-import awkward as ak
+import numpy as np
 
 from fastkf._errors import InputError
+from fastkf._io.batches import plain
 from fastkf._io.binary import (
-    TREE_CLASSES,
     decoding,
     file_format,
-    find_object,
     open_root,
     parquet_module,
 )
+from fastkf._io.sources import Request, open_source
 from fastkf._io.text import PathLike
 from fastkf._io.writers import METADATA_KEY, Write, parquet_writer, tree_writer
 
@@ -23,6 +24,7 @@ FORMAT_VERSION = 1
 TREE = "tracks"
 # `nhit` counts the hits that the fit used; per-hit branches have an entry for every input hit.
 HIT_COUNTER = "nhit_input"
+_PER_HIT_RESULTS = ("smooth_", "residual_", "hit_weight")
 
 
 class Results(NamedTuple):
@@ -32,17 +34,16 @@ class Results(NamedTuple):
     metadata: dict[str, Any]
 
 
+def _counter(name: str) -> str:
+    return HIT_COUNTER if name.startswith(_PER_HIT_RESULTS) else f"n_{name}"
+
+
 def results_writer(
-    path: PathLike, output_format: str, metadata: Mapping[str, Any], copied: Collection[str] = ()
+    path: PathLike, output_format: str, metadata: Mapping[str, Any]
 ) -> AbstractContextManager[Write]:
-    """A writer of fitted tracks. A jagged column in `copied` has a length of its own."""
     if output_format == "parquet":
         return parquet_writer(path, metadata=metadata)
-
-    def counter(name: str) -> str:
-        return f"n_{name}" if name in copied else HIT_COUNTER
-
-    return tree_writer(path, TREE, counter=counter, metadata=metadata)
+    return tree_writer(path, TREE, counter=_counter, metadata=metadata)
 
 
 def _format(path: PathLike) -> str:
@@ -63,15 +64,14 @@ def read_metadata(path: PathLike) -> dict[str, Any]:
             return dict(json.loads(str(file[METADATA_KEY]))) if is_text else {}
 
 
-def _columns(records: ak.Array) -> dict[str, Any]:
-    names = records.fields
-    counters = {HIT_COUNTER, *(f"n_{name}" for name in names if records[name].ndim > 1)}
-    columns = {name: records[name] for name in names if name not in counters}
-    for name, column in columns.items():
-        if column.layout.purelist_isregular:
-            with suppress(ValueError):
-                columns[name] = column.to_numpy(allow_missing=False)
-    return columns
+def stream_results(path: PathLike, size: int) -> Iterator[dict[str, Any]]:
+    """An output's columns as they were written, in chunks of about `size` hits."""
+    _format(path)
+    with open_source(path, TREE, bool) as source:
+        counters = {_counter(name) for name in source.names if source.depth(name)}
+        names = [name for name in source.names if name not in counters]
+        for chunk in source.chunks(Request(names, (), size)):
+            yield {name: plain(column, name) for name, column in chunk.columns.items()}
 
 
 def read_results(path: PathLike) -> Results:
@@ -79,9 +79,5 @@ def read_results(path: PathLike) -> Results:
     metadata = read_metadata(path)
     if metadata.get("format_version", 0) > FORMAT_VERSION:
         raise InputError(f"{path} was written by fastkf {metadata.get('fastkf_version')}; upgrade")
-    with decoding(path):
-        if _format(path) == "parquet":
-            return Results(_columns(ak.from_arrow(parquet_module().read_table(path))), metadata)
-        with open_root(path) as file:
-            tree = find_object(file, TREE, TREE_CLASSES, "tree", path)
-            return Results(_columns(tree.arrays()), metadata)
+    chunks = list(stream_results(path, sys.maxsize))
+    return Results({n: np.concatenate([c[n] for c in chunks]) for n in chunks[0]}, metadata)
