@@ -6,9 +6,10 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from fastkf._io.units import is_unit
+from fastkf._io.units import is_unit, parse_heading
 
-COMMENT = re.compile(r"\s*(#+|//|%|!)")
+# A spreadsheet's #N/A or #DIV/0! is a bad cell, and must not hide its row.
+COMMENT = re.compile(r"[ \t]*(#+(?!N/A|[A-Z/0]+[!?])|//|%|!|```)")
 _DELIMITERS = ("\t", ";", ",", "|", None)  # None is any white space; the first wins a tie
 _NUMBER = re.compile(r"[-+\u2212]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _SCORED_LINES = 50
@@ -17,7 +18,7 @@ _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 class Dialect(NamedTuple):
     delimiter: str | None
-    decimal_comma: bool
+    decimal_marks: str  # ".", "," or, where the first rows do not tell, both
     width: int  # cells in a row
     names: list[str] | None  # None without a header
     preamble: list[str]  # the lines before the first row
@@ -47,12 +48,14 @@ def _best_delimiter(lines: Sequence[str]) -> str | None:
     return max(_DELIMITERS, key=score)
 
 
-def _has_decimal_commas(numbers: Sequence[str], delimiter: str | None) -> bool:
-    """False where a comma could mark thousands, so that such a cell is refused, not guessed."""
+def _decimal_marks(numbers: Sequence[str], delimiter: str | None) -> str:
+    """A point where a comma could mark thousands, so that such a cell is refused, not guessed."""
     commas = [number for number in numbers if "," in number]
-    if not commas or any("." in number for number in numbers):
-        return False
-    return delimiter == ";" or not all(map(_MAYBE_THOUSANDS.fullmatch, commas))
+    if any("." in number for number in numbers):
+        return "."
+    if delimiter == ";":
+        return "," if commas else ".,"
+    return "." if all(map(_MAYBE_THOUSANDS.fullmatch, commas)) else ","
 
 
 def _readings(line: str) -> list[list[str]]:
@@ -71,7 +74,8 @@ def _with_units(names: list[str], line: str) -> list[str] | None:
     for cells in _readings(line):
         units = [cell.strip("()[]-") for cell in cells]
         if len(units) == len(names) and any(units) and all(map(is_unit, filter(None, units))):
-            return [f"{n}({u})" if u else n for n, u in zip(names, units, strict=True)]
+            pairs = zip(names, units, strict=True)
+            return [f"{n}({u})" if u and not parse_heading(n).unit else n for n, u in pairs]
     return None
 
 
@@ -106,7 +110,7 @@ def sniff(lines: list[str], is_known: Callable[[str], bool]) -> Dialect:
     """The dialect of a table that starts with `lines`; `is_known` recognises column names."""
     content = {i: line for i, line in enumerate(lines) if line.strip() and not COMMENT.match(line)}
     delimiter = _best_delimiter(list(content.values())[-_SCORED_LINES:])
-    cells = {i: split_cells(line.split("#")[0], delimiter) for i, line in content.items()}
+    cells = {i: split_cells(line.split(" # ")[0], delimiter) for i, line in content.items()}
     numbers = {i: found for i, row in cells.items() if (found := _numbers(row))}
     shapes = Counter((len(cells[i]), len(found)) for i, found in numbers.items())
     width, usual = max(shapes, key=lambda shape: (shapes[shape], shape), default=(0, 0))
@@ -115,5 +119,5 @@ def sniff(lines: list[str], is_known: Callable[[str], bool]) -> Dialect:
     # Under a header, a line with any number in it is a row: a bad one is refused, not skipped.
     start = min((i for i in numbers if i >= end), default=len(lines))
     values = [number for i, found in numbers.items() if i >= start for number in found]
-    decimal_comma = _has_decimal_commas(values, delimiter)
-    return Dialect(delimiter, decimal_comma, len(names) if names else width, names, lines[:start])
+    marks = _decimal_marks(values, delimiter)
+    return Dialect(delimiter, marks, len(names) if names else width, names, lines[:start])

@@ -1,9 +1,9 @@
 """Tables of numbers in text, streamed in blocks through NumPy's parser."""
 
-import io
 import os
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 
 import numpy as np
@@ -13,6 +13,7 @@ from fastkf._io.dialect import COMMENT, sniff, split_cells
 from fastkf._io.text import PathLike, open_text
 
 _SNIFFED_LINES = 500
+_COMMENT_MARKS = "#/%!`"
 _SWAP_MARKS = str.maketrans(",.", ".,")
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\xa0": " ", "\ufeff": None, "\x1a": None})
 _LARGEST_EXACT_FLOAT = 2**53
@@ -67,14 +68,11 @@ class TextTable:
                 number += size
 
     def _parse(self, text: str, columns: Sequence[int], whole: Collection[int]) -> list[np.ndarray]:
-        if self.dialect.decimal_comma and self.dialect.delimiter == ",":
-            text = re.sub(r'"([-+\u2212]?\d*),(\d+([eE][-+]?\d+)?)"', r"\1.\2", text)
-        elif self.dialect.decimal_comma:
-            text = text.translate(_SWAP_MARKS)
-        try:
+        if any(mark in text for mark in _COMMENT_MARKS):
+            text = re.sub(r" # .*", "", re.sub(rf"\n{COMMENT.pattern}.*", "", "\n" + text))
+        with suppress(ValueError):  # most tables need no more, and tidying is slow
             return self._load(text, columns, whole)
-        except ValueError:
-            text = self._tidy(text)
+        text = self._tidy(text)
         try:
             return self._load(text, columns, whole)
         except ValueError:  # whole numbers may be spelled 7.0 or 7e0
@@ -86,20 +84,27 @@ class TextTable:
         # Unwanted columns are read as one character, so that each row's width is still checked.
         types = {column: "i8" if column in whole else "f8" for column in columns}
         dtype = np.dtype([("", types.get(i, "U1")) for i in range(self.dialect.width)])
-        if re.search(r"(?m)^\s*[^#\s]", text):
-            rows = np.loadtxt(
-                io.StringIO(text), dtype, delimiter=self.dialect.delimiter, quotechar='"', ndmin=1
-            )
-        else:
-            rows = np.empty(0, dtype)
+        rows = np.empty(0, dtype)
+        if text and not text.isspace():
+            lines, delimiter = self._with_points(text).split("\n"), self.dialect.delimiter
+            rows = np.loadtxt(lines, dtype, None, delimiter, quotechar='"', ndmin=1)
         return [np.ascontiguousarray(rows[f"f{column}"]) for column in columns]
 
+    def _with_points(self, text: str) -> str:
+        marks = self.dialect.decimal_marks
+        if marks == ".":
+            return text
+        if self.dialect.delimiter == ",":
+            return re.sub(r'"([-+]?\d*),(\d+([eE][-+]?\d+)?)"', r"\1.\2", text)
+        # Beside decimal commas a point could mark thousands; as a comma, it fails to parse.
+        return text.translate(_SWAP_MARKS) if marks == "," else text.replace(",", ".")
+
     def _tidy(self, text: str) -> str:
-        """The text without blank rows, comments or repeated headers, and with NaN for no value."""
+        """The text without blank rows or repeated headers, and with NaN for no value."""
         text = text.translate(_TYPOGRAPHY)
         for line in filter(str.strip, self.dialect.preamble):
             text = re.sub(rf"(?m)^{re.escape(line.rstrip())}\s*$", "", text)
-        text = re.sub(rf'(?m)^([ \t,;|"]*|{COMMENT.pattern}.*)$', "", text)
+        text = re.sub(r'(?m)^[ \t,;|"]+$', "", text)
         text = re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", text)  # Fortran's exponent
         text = re.sub(r"(?i)(#N/A|\bN/?A|\bnull|\bnone)\b", "nan", text)
         if self.dialect.delimiter is None:
@@ -124,8 +129,8 @@ class TextTable:
         place, width = f"{self.path}, line {number}", self.dialect.width
         bad = [column for column in columns if not self._parses(lines[0], [column], whole)]
         if len(cells) != width or not bad:
-            found = f"{len(cells)} cells in {lines[0].strip()[:80]!r}"
-            return InputError(f"{place}: expected a row of {width} cells, found {found}")
+            found = f"{len(cells)} in {lines[0].strip()[:80]!r}"
+            return InputError(f"{place}: expected a row of {width} cells, but found {found}")
         cell = cells[bad[0]]
         name = self.dialect.names[bad[0]] if self.dialect.names else bad[0] + 1
         kind = "whole number" if bad[0] in whole else "number"

@@ -54,7 +54,7 @@ def test_shuffled_rows_without_names_give_the_map(tmp_path, dimensions, componen
         ("# By_kG Bx_kG y_cm x_cm", " "),
         ("### Columns: By (kG), Bx (kG), y (cm), x (cm)", " "),
         ("Magnet\nB_y [kG];B_x [kG];Y [cm];X [cm]", ";"),
-        ("by,bx,y,x\nkG,kG,cm,cm", ","),
+        ("by,bx,y,x_cm\nkG,kG,cm,cm", ","),
     ],
 )
 def test_names_and_units_come_from_the_header(tmp_path, header, delimiter):
@@ -126,7 +126,6 @@ def test_real_maps_load_and_goliath_is_the_same_as_text_and_as_histograms():
     root = read_field_map(PUBLIC / "fieldmaps" / "GoliathFieldMap.root", length_unit="cm")
     first = np.subtract(text.origin, root.origin) / root.spacing
     np.testing.assert_allclose(first, np.rint(first), atol=1e-6)
-    inside = tuple(
-        map(slice, np.rint(first).astype(int), np.rint(first).astype(int) + [40, 15, 73])
-    )
+    start = np.rint(first).astype(int)
+    inside = tuple(map(slice, start, np.add(start, text.values.shape[:3])))
     np.testing.assert_allclose(root.values[inside], text.values, atol=1e-5)

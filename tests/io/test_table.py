@@ -41,6 +41,8 @@ FORMS = {
     "whole numbers as floats": re.sub(r"(?m)^(\d),", r"\1.0,", CLEAN),
     "typeset minus signs": CLEAN.replace(",-", ",\u2212"),
     "Fortran exponents": CLEAN.replace("1e-05", "1.0D-05"),
+    "a comment after a row": CLEAN.replace("2.25", "2.25 # checked"),
+    "a hash in a cell": CLEAN.replace(",a,", ",run #3,"),
     "a code page in the comments": "# caf\udce9\n" + CLEAN,
 }
 
@@ -67,11 +69,13 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, form, size):
         (CLEAN.replace("-0.5,a,2.25", "oops,a,oops"), "line 2: 'oops'"),
         (CLEAN.replace("1,-0.5", "1.5,-0.5"), "line 2: '1.5' in column event is not a whole"),
         (CLEAN.replace("\n2,", "\n,"), "line 4: '' in column event"),
-        (CLEAN.replace("7.125", "7,125"), "line 4: expected a row of 4 cells, found 5"),
-        (CLEAN[:-9], "line 4: expected a row of 4 cells, found 2"),
+        (CLEAN.replace("7.125", "7,125"), "line 4: expected a row of 4 cells, but found 5"),
+        (CLEAN[:-9], "line 4: expected a row of 4 cells, but found 2"),
         (CLEAN.replace("1500.0", '"1,500.0"'), "line 3.*thousands"),
         ("event\tx\ty\n1\t1,500\t2\n", "line 2.*thousands"),
         ("event;x;y\n1;1.500;2,5\n", "line 2.*one decimal mark"),
+        (CLEAN.replace("2.25", "#DIV/0!"), "line 2: '#DIV/0!' in column y"),
+        (CLEAN.replace("\n2,", "\n#REF!,"), "line 4: '#REF!' in column event"),
         (" \n", "is empty"),
     ],
 )
@@ -84,6 +88,16 @@ def test_a_bad_or_ambiguous_cell_is_named_with_its_line(tmp_path, text, message)
 def test_a_missing_value_is_nan(tmp_path, missing):
     _, x, y = read(tmp_path / "t.csv", CLEAN.replace("7.125", missing).replace("2.25", missing))
     np.testing.assert_array_equal([x, y], [[-0.5, 1500, np.nan], [np.nan, -3, 1e-5]])
+
+
+def test_decimal_commas_may_first_appear_far_down(tmp_path):
+    text = "event;x;y\n" + "1;0;0\n" * 2000 + "2;0,5;1,125\n"
+    assert [column[-1] for column in read(tmp_path / "t.csv", text)] == [2, 0.5, 1.125]
+
+
+def test_a_row_that_is_commented_out_is_not_read(tmp_path):
+    text = "note,event,x,y\na,1,2,3\n# b,4,5,6\n"
+    assert read(tmp_path / "t.csv", text) == [[1], [2], [3]]
 
 
 def test_a_header_alone_is_a_table_without_rows(tmp_path):

@@ -1,0 +1,65 @@
+"""File to file on one core, against the sum of a bare read, the fit in memory and a bare write."""
+
+import time
+from pathlib import Path
+
+import awkward as ak
+import numpy as np
+import pytest
+import uproot
+
+from fastkf._api.fitter import Fitter
+from fastkf._io.writers import COMPRESSION
+from fastkf._jobs.files import fit_files
+
+SAMPLE = Path(__file__).parents[1] / "tests" / "data" / "paper_5gev.root"
+BRANCHES = ("event", "hit_layer", "hit_x", "hit_y", "hit_z", "hit_t")
+TRACKS_PER_BASKET = 5000
+BASKETS = 20
+ROUNDS = 5
+ALLOWED_RATIO = 1.3
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    with uproot.open(SAMPLE) as file:
+        records = file["events"].arrays(BRANCHES)
+    records = ak.to_packed(records[np.arange(TRACKS_PER_BASKET) % len(records)])
+    path = tmp_path_factory.mktemp("files") / "hits.root"
+    with uproot.recreate(path) as file:
+        tree = file.mktree("events", {name: records[name].type.content for name in BRANCHES})
+        for _ in range(BASKETS):
+            tree.extend({name: records[name] for name in BRANCHES})
+    return path
+
+
+def bare_job(source, output, fitter):
+    with uproot.open(source) as file:
+        hits = file["events"].arrays(["event", *fitter.columns(BRANCHES)])
+    tracks = dict(fitter.fit(hits))
+    with uproot.recreate(output, compression=COMPRESSION) as file:
+        types = {name: (column.dtype, column.shape[1:]) for name, column in tracks.items()}
+        file.mktree("tracks", types).extend(tracks)
+
+
+@pytest.mark.benchmark(group="files")
+def test_file_to_file_costs_little_more_than_its_parts(benchmark, source, tmp_path):
+    fitter, bare = Fitter(threads=1), []
+
+    def time_the_bare_job():  # before each round, so that both meet the same machine
+        started = time.perf_counter()
+        bare_job(source, tmp_path / "bare.root", fitter)
+        bare.append(time.perf_counter() - started)
+
+    benchmark.pedantic(
+        lambda: fit_files(source, tmp_path / "fits.root", fitter, overwrite=True),
+        setup=time_the_bare_job,
+        rounds=ROUNDS,
+        warmup_rounds=1,
+    )
+    if benchmark.enabled:
+        ratio = benchmark.stats["min"] / min(bare)
+        benchmark.extra_info.update(
+            tracks=BASKETS * TRACKS_PER_BASKET, bare_seconds=min(bare), ratio_to_bare=ratio
+        )
+        assert ratio <= ALLOWED_RATIO

@@ -1,0 +1,207 @@
+"""Fit the tracks in ROOT, Parquet or CSV files."""
+
+import argparse
+import logging
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from fastkf._errors import InputError
+
+if TYPE_CHECKING:
+    from fastkf._api.fitter import Fitter
+    from fastkf._jobs.summary import JobSummary
+
+_FIT_OPTIONS = (
+    "noise",
+    "precision",
+    "particle",
+    "range",
+    "robust",
+    "smooth",
+    "direction",
+    "momentum",
+    "threads",
+)
+_JOB_OPTIONS = ("overwrite", "resume", "format", "tree", "length_unit", "time_unit", "chunk_mb")
+_MAP_OPTIONS = {
+    "field_length_unit": "length_unit",
+    "field_unit": "field_unit",
+    "field_offset": "offset",
+    "field_scale": "scale",
+    "field_names": "names",
+    "field_nodes": "nodes",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="IN", help="files, folders, or patterns such as 'runs/*.root'")
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="OUT",
+        help="a .root or .parquet file, or a folder that gets one output for each input",
+    )
+
+    add = parser.add_argument_group("the fit").add_argument
+    add(
+        "--detector",
+        default="ical",
+        metavar="NAME|FILE",
+        help="ical (default), minos-like, mini-ical or a TOML file",
+    )
+    add(
+        "--noise",
+        choices=("series", "eig", "paper", "mankel", "none"),
+        help="how the process noise is computed (default: series)",
+    )
+    add("--range", action="store_true", help="add the range of a stopped track to its fit")
+    add("--robust", action="store_true", help="weigh outliers down")
+    add("--smooth", action="store_true", help="write the state and residual at every hit")
+    add("--particle", metavar="NAME", help="muon (default), pion, kaon or proton")
+    add(
+        "--direction",
+        choices=("auto", "order", "time", "up", "down"),
+        help="how the direction of flight is found (default: the detector file's, else auto)",
+    )
+    add("--momentum", type=float, metavar="GEV", help="for tracks whose bending cannot give it")
+    add("--precision", choices=("double", "single"), help="default: double")
+
+    add = parser.add_argument_group("the field").add_argument
+    add(
+        "--field-map", metavar="FILE", help="text, CSV, ROOT or .npz; replaces the detector's field"
+    )
+    add(
+        "--field-length-unit", metavar="UNIT", help="um, mm, cm or m (default: the file's, else mm)"
+    )
+    add("--field-unit", metavar="UNIT", help="T, mT, kG or G (default: the file's, else T)")
+    add("--field-offset", type=float, nargs=3, metavar=("X", "Y", "Z"), help="moves the map, in mm")
+    add("--field-scale", type=float, metavar="FACTOR", help="multiplies the field")
+    add("--field-names", metavar="NAMES", help="the map's tree, or its histograms as BX,BY[,BZ]")
+    add("--field-nodes", choices=("centres", "low-edges"), help="of bins (default: centres)")
+
+    add = parser.add_argument_group("the input").add_argument
+    add("--tree", metavar="NAME", help="the TTree or RNTuple to read (default: events)")
+    add(
+        "--column",
+        action="append",
+        metavar="OURS=YOURS",
+        help="your name for a column, as in hit_x=posX; hit_t= ignores one; may be repeated",
+    )
+    add("--length-unit", metavar="UNIT", help="um, mm (default), cm or m")
+    add("--time-unit", metavar="UNIT", help="ps, ns (default), us, ms or s")
+    add(
+        "--copy", action="append", metavar="NAMES", help="columns to pass through, as in 'true_*,w'"
+    )
+
+    add = parser.add_argument_group("the job").add_argument
+    add("--format", choices=("root", "parquet"), help="of the outputs in a folder (default: root)")
+    add("--overwrite", action="store_true", help="replace existing outputs")
+    add("--resume", action="store_true", help="keep finished outputs and do the rest")
+    add("--threads", type=int, metavar="N", help="default: all CPUs, or one for each Dask task")
+    add("--chunk-mb", type=float, metavar="MB", help="the size of a chunk of hits (default: 32)")
+    add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
+    add("-q", "--quiet", action="store_true", help="show no progress bar and no summary")
+
+
+def run(args: argparse.Namespace) -> int:
+    from fastkf._jobs.cluster import connect
+    from fastkf._jobs.files import fit_files, job_error
+    from fastkf._jobs.paths import protect
+
+    protect(map(Path, filter(None, [args.field_map, args.detector])), [Path(args.output)])
+    fitter, columns = _fitter(args), _columns(args.column or [])
+    with ExitStack() as stack:
+        stack.enter_context(_stop_cleanly_on_sigterm())
+        summary = fit_files(
+            args.inputs,
+            args.output,
+            fitter,
+            client=stack.enter_context(connect(args.scheduler)) if args.scheduler else None,
+            columns=columns,
+            copy=args.copy and [name.strip() for names in args.copy for name in names.split(",")],
+            progress=None if args.quiet else stack.enter_context(_progress_bar()),
+            check=False,
+            **_given(args, _JOB_OPTIONS),
+        )
+    if summary.failed and len(summary.files) == 1:
+        raise job_error(summary)
+    if not args.quiet:
+        print("\n".join(_summary_lines(summary, args.output)))
+    if summary.failed:  # each was logged as it failed
+        raise InputError(
+            f"{len(summary.failed)} of {len(summary.files)} files failed; --resume retries them"
+        )
+    return 0
+
+
+def _given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """The options that the user set, so that the defaults stay the library's."""
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def _fitter(args: argparse.Namespace) -> "Fitter":
+    from fastkf._api.fitter import Fitter
+    from fastkf._io.field_maps import read_field_map
+
+    given = _given(args, _MAP_OPTIONS)
+    if given and args.field_map is None:
+        raise InputError(f"--{next(iter(given)).replace('_', '-')} needs --field-map")
+    options = {_MAP_OPTIONS[name]: value for name, value in given.items()}
+    field = None if args.field_map is None else read_field_map(args.field_map, **options)
+    return Fitter(args.detector, field_map=field, **_given(args, _FIT_OPTIONS))
+
+
+def _columns(pairs: list[str]) -> dict[str, str]:
+    for pair in pairs:
+        if "=" not in pair:
+            raise InputError(f"--column takes OURS=YOURS, as in hit_x=posX, not {pair!r}")
+    return dict(pair.split("=", 1) for pair in pairs)
+
+
+@contextmanager
+def _stop_cleanly_on_sigterm() -> Iterator[None]:
+    """Batch systems send SIGTERM first. Taken as Ctrl-C, it leaves no partial file."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+@contextmanager
+def _progress_bar() -> Iterator[Callable[[float, int], None]]:
+    """A bar on a terminal, and nothing in a log file."""
+    from tqdm import tqdm
+    from tqdm.contrib.logging import logging_redirect_tqdm
+
+    style = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+    bar = tqdm(total=1.0, bar_format=style, file=sys.stderr, disable=None, leave=False)
+
+    def show(done: float, tracks: int) -> None:
+        bar.set_postfix_str(f"{tracks:,} tracks", refresh=False)
+        bar.update(done - bar.n)
+
+    with bar, logging_redirect_tqdm([logging.getLogger("fastkf")]):
+        yield show
+
+
+def _summary_lines(summary: "JobSummary", output: str) -> Iterator[str]:
+    tracks, seconds = summary.tracks, summary.seconds
+    yield f"{tracks:,} tracks in {seconds:.2f} s ({tracks / seconds:,.0f} tracks/s)"
+    for status, count in summary.statuses.most_common():
+        yield f"  {status.lower():<20}{count:>12,}{count / tracks:>8.1%}"
+    written = [file.output for file in summary.files if not file.error and not file.skipped]
+    if written:
+        yield f"Wrote {written[0] if len(written) == 1 else f'{len(written):,} files in {output}'}"
+    if skipped := sum(file.skipped for file in summary.files):
+        yield f"Kept {skipped:,} finished {'file' if skipped == 1 else 'files'}"

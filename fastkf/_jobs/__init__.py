@@ -1,0 +1,1 @@
+"""Fitting files: in chunks, many at a time, resumably, and on Dask."""
