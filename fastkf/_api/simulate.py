@@ -15,7 +15,7 @@ from fastkf._api.simulation.streams import Streams
 from fastkf._api.threads import run_in_slices
 from fastkf._errors import InputError
 from fastkf._io.detector_file import load_detector
-from fastkf._kernels.simulation.flight import CROSSING, STOPPED, WIDTH, Flight, fly
+from fastkf._kernels.simulation.flight import CROSSING, SLOTS, STOPPED, WIDTH, Flight, fly
 from fastkf._lanes import aligned_zeros
 from fastkf._model.detector import Detector
 from fastkf._model.field import field_hash
@@ -101,18 +101,18 @@ class Simulation:
         flights = np.zeros((start.shape[1], Flight.SIZE))
         flights[:, : len(start)] = start.T
         # A particle that starts on a boundary is in the layer that it is heading into.
-        z, rising, lows = start[2], start[5] > 0, self._world.layers[:, 0]
+        z, rising, lows = start[2], start[5] > 0, self._world.edges[:-1]
         above = np.where(rising, np.searchsorted(lows, z, "right"), np.searchsorted(lows, z))
-        flights[:, Flight.offset("layer")] = above - 1
+        flights[:, SLOTS.layer] = above - 1
         room = np.empty((len(flights) + 1, self._most_crossings, len(CROSSING)))
         if len(flights):
             block = aligned_zeros(Flight.SIZE * WIDTH, float).reshape(Flight.SIZE, -1)
             fly(self._world, self.detector.field._table, flights, streams.keys, room, block)
-        counts = flights[:, Flight.offset("crossings")].astype(np.int64)
+        counts = flights[:, SLOTS.crossings].astype(np.int64)
         track, place = ranks(counts)
         rows = room.reshape(-1, len(CROSSING)).take(track * self._most_crossings + place, axis=0)
         crossings = dict(zip(CROSSING, rows.T, strict=True), track=track, place=place)
-        return crossings, flights[:, Flight.offset("fate")] == STOPPED
+        return crossings, flights[:, SLOTS.fate] == STOPPED
 
     def _slice(self, events: np.ndarray) -> Columns:
         """Flat columns: those named hit_* have `nhit` entries a track."""

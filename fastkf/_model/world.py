@@ -13,7 +13,7 @@ from fastkf._model.interactions import BETHE_K, ELECTRON_MASS, FINE_STRUCTURE, F
 from fastkf._model.material import MATERIALS, Material
 
 THIN = 2.0  # mm; neighbouring slabs thinner than this are crossed as one mixture
-STEP_IN_RADIATION_LENGTHS = 0.8  # 14 mm in iron
+STEP_IN_RADIATION_LENGTHS = 0.9  # 16 mm in iron
 STEP_IN_FIELD_CELLS = 0.25
 LONGEST_STEP = 1000.0  # mm
 MOST_STEPS = 200_000  # and a few more for each layer
@@ -77,15 +77,16 @@ def build_world(detector: Detector, mass: float, z_range: tuple[float, float]) -
     if isinstance(detector.field, FieldMap):
         cell = STEP_IN_FIELD_CELLS * min(detector.field.spacing)
         step = np.where(magnetised, np.minimum(step, cell), step)
-    geometry = edges[:-1], edges[1:], plane[:-1], plane[1:], magnetised, step, medium.ravel()
+    geometry = plane[:-1], plane[1:], magnetised, step, medium.ravel()
     layers = Layer(*geometry, electrons, coulomb, *np.exp(np.array(sizes) / coulomb))
 
     collisions, radiation = zip(*(_loss_tables(item, mass) for item in numbers), strict=True)
     unbounded = -math.inf, math.inf
     return World(
-        np.stack(layers, axis=1),
-        np.tensordot(media, collisions, 1),
-        np.tensordot(media, radiation, 1),
+        edges,
+        np.stack(layers, axis=1).astype(np.float32),
+        np.tensordot(media, collisions, 1).astype(np.float32),
+        np.tensordot(media, radiation, 1).astype(np.float32),
         (*(detector.x_range or unbounded), *(detector.y_range or unbounded)),
         float(np.linalg.norm(detector.field._table.values, axis=-1).max()),
         mass,

@@ -14,6 +14,7 @@ from fastkf._lanes import Lanes, exp, log, maximum, sqrt, to_index, where
 
 SINGLE_SCATTERINGS = 2
 SINGLE_KNOCK_ONS = 3
+LEAST_XI = 1e-20  # GeV; keeps a vacuum's numbers within single precision
 COULOMB_CORRECTION = 3.76 / 1.13  # Moliere's, to the screening angle
 
 
@@ -67,7 +68,7 @@ def collision_loss(
     invariant = world.mass * world.mass + electron * (2 * motion.energy + electron)
     most = 2 * electron * motion.momentum * motion.momentum / invariant
     spin = most * most / (2 * motion.energy * motion.energy)
-    xi = layer.electrons * length / beta2
+    xi = maximum(layer.electrons * length / beta2, LEAST_XI)
     scale = most / xi
     hard: Any = 0.0
     expected: Any = 0.0

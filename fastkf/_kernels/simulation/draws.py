@@ -7,7 +7,7 @@ arrays alike, so the constants are written as signed numbers.
 import math
 from typing import Any
 
-from fastkf._lanes import Lanes, log, sqrt, to_real
+from fastkf._lanes import Lanes, log, sqrt, to_index, to_real
 
 _WRAP = 1 << 64
 STRIDE = 0x9E3779B97F4A7C15 - _WRAP
@@ -24,7 +24,7 @@ def mix(counter: Any) -> Any:
 
 
 class Draws:
-    """Random lanes, one after another. `counter` is where the next step's stream starts."""
+    """Random lanes in the precision of `like`. `counter` is where the next step's draws start."""
 
     def __init__(self, counter: Lanes, like: Lanes) -> None:
         self.counter, self._like = counter, like
@@ -35,8 +35,11 @@ class Draws:
         if not self._halves:
             self.counter = self.counter + STRIDE
             bits = mix(self.counter)
-            self._halves = [bits >> 32, (bits << 32) >> 32]
-        return to_real(self._halves.pop(), self._like) * 2.0**-32 + (0.5 + 2.0**-33)
+            self._halves = [to_index(bits >> 32), to_index(bits)]
+        # Single precision keeps all 31 bits near 0, where rare events are decided.
+        return (
+            to_real(self._halves.pop() & (2**31 - 1), self._like) * (2.0**-31 - 2.0**-54) + 2.0**-32
+        )
 
     def exponential(self) -> Lanes:
         return -log(self.uniform())

@@ -1,12 +1,18 @@
 """Particles stepped along their paths, one to a lane. A lane that finishes takes the next."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastkf._kernels.field import field_at
-from fastkf._kernels.matrix import Vector, add_scaled, dot
-from fastkf._kernels.simulation import collisions
+from fastkf._kernels.matrix import Vector, add_scaled, dot, scaled
+from fastkf._kernels.simulation.collisions import (
+    collision_loss,
+    motion_of,
+    radiative_loss,
+    scattering,
+)
 from fastkf._kernels.simulation.draws import Draws
 from fastkf._kernels.simulation.tables import (
     ENERGY_NODES,
@@ -48,8 +54,8 @@ SHORTEST_STEP = 1e-6  # mm
 STRETCH = 1.2  # a step grows by up to this factor to end on a boundary
 AT_REST = 2 * LOWEST_ENERGY  # kinetic energy over mass; a muon then has 0.03 mm left in iron
 
-# A step is one long chain of dependent operations, so a second register's worth is almost free.
-WIDTH = 2 * lane_count(np.float64)
+# One register of single precision. The state, in double precision, takes two.
+WIDTH = lane_count(np.float32)
 
 FLYING, STOPPED, GONE = 0.0, 1.0, 2.0
 CROSSING = ("x", "y", "dx", "dy", "dz", "p", "t", "plane")
@@ -69,14 +75,25 @@ class Flight(Record):
     fate = Slot()
 
 
-_FATE = Flight.offset("fate")
+SLOTS = Flight.offsets()
+_FATE = SLOTS.fate
 
 
-def _cross(a: Vector, b: Vector) -> Vector:
+class _Plan(NamedTuple):
+    """What one step does, in single precision: these are small changes, and most are random."""
+
+    length: Lanes  # mm
+    loss: Lanes  # GeV
+    pace: Lanes  # ns/mm
+    bend: Vector  # the field's change to the direction
+    kick: Vector  # the scattering's
+
+
+def _cross(a: Sequence[Lanes], b: Vector) -> Vector:
     return tuple(a[j] * b[k] - a[k] * b[j] for j, k in ((1, 2), (2, 0), (0, 1)))
 
 
-def _across(direction: Vector, first: Lanes, second: Lanes) -> Vector:
+def _across(direction: Sequence[Lanes], first: Lanes, second: Lanes) -> Vector:
     """The vector with these components across `direction`, on axes turned from x and y."""
     x, y, z = direction
     sign = copysign(1.0, z)
@@ -85,9 +102,9 @@ def _across(direction: Vector, first: Lanes, second: Lanes) -> Vector:
     return first - x * tilt, second - y * tilt, -sign * along
 
 
-def _to_boundary(layer: Layer, z: Lanes, dz: Lanes) -> Lanes:
+def _to_face(faces: Vector, z: Lanes, dz: Lanes) -> Lanes:
     """The straight path to the layer's face. It is huge, and finite, for a flight along it."""
-    return maximum(where(dz > 0, layer.high - z, z - layer.low), 0.0) / maximum(abs(dz), 1e-30)
+    return maximum(where(dz > 0, faces[1] - z, z - faces[0]), 0.0) / maximum(abs(dz), 1e-20)
 
 
 def _inside(world: World, position: Vector) -> Mask:
@@ -106,6 +123,51 @@ def _leaving(world: World, position: Vector, direction: Vector) -> Mask:
     return leaving
 
 
+def _unit(vector: Vector) -> Vector:
+    return scaled((vector,), 1 / sqrt(dot(vector, vector)))[0]
+
+
+def _like(vector: Vector, like: Lanes) -> Vector:
+    return tuple(to_real(element, like) for element in vector)
+
+
+def _plan(
+    world: World, field: FieldTable, layer: Layer, flight: Flight, ahead: Lanes, draws: Draws
+) -> _Plan:
+    """A step of at most `ahead` in a straight line, with what acts on it taken at its middle."""
+    start = flight.position
+    kinetic, charge, ahead, *direction = _like(
+        (flight.kinetic, flight.charge, ahead, *flight.direction), layer.medium
+    )
+    present = where(_inside(world, start), dense(1.0, kinetic), 0.0)
+    place = log(kinetic * (1 / (LOWEST_ENERGY * world.mass))) * NODES_PER_FOLD
+    node = floor(clip(place, 0, ENERGY_NODES - 2))
+    row = to_index(layer.medium) * ENERGY_NODES
+    below, above = world.collisions.rows(row + to_index(node), 2)
+    rate = below + (place - node) * (above - below)
+
+    arc = motion_of(kinetic, world.mass).momentum * (MOST_BEND / (LORENTZ * world.peak_field))
+    length = minimum(layer.longest_step, MOST_LOSS * kinetic / rate)
+    length = where(layer.magnetised > 0, minimum(length, arc), length)
+    length = maximum(minimum(length, ahead), SHORTEST_STEP)
+    drop = minimum(rate * length, kinetic) * present / 2
+    motion = motion_of(kinetic - drop, world.mass)
+    rate = rate - (above - below) * NODES_PER_FOLD * drop / kinetic
+    inverse_p = present / motion.momentum
+
+    x, y, z = add_scaled(_like(start, length), length / 2, direction)
+    turn = field_at(field, x, y, z, LORENTZ * charge * layer.magnetised * inverse_p * length).value
+    bend = _cross(add_scaled(direction, 0.5, _cross(direction, turn)), turn)
+    first, second = scattering(layer, motion, length, draws)
+    kick = _across(direction, first * inverse_p, second * inverse_p)
+    nearest = row + to_index(clip(place + 0.5, 0, ENERGY_NODES - 1))
+    loss = collision_loss(world, layer, motion, length, rate * length, draws)
+    loss = loss + radiative_loss(world, nearest, motion, length, draws)
+    return _Plan(
+        length, loss * present, motion.energy / (LIGHT_SPEED * motion.momentum), bend, kick
+    )
+
+
 @inline
 def _step(
     world: World, field: FieldTable, block: Array, counters: Array, rows: Array, crossings: Array
@@ -113,60 +175,35 @@ def _step(
     """Move every lane by one step, and say which have finished."""
     block.width = counters.width = rows.width = WIDTH
     flight = Flight(block)
-    position, direction, kinetic = flight.position, flight.direction, flight.kinetic
-    draws = Draws(counters.load(0), kinetic)
-    width = len(Layer._fields)
-    layer = Layer(*world.layers.rows(to_index(flight.layer) * width, width))
-    present = where(_inside(world, position), dense(1.0, kinetic), 0.0)
-
-    place = log(kinetic / (LOWEST_ENERGY * world.mass)) * NODES_PER_FOLD
-    node = floor(clip(place, 0, ENERGY_NODES - 2))
-    row = layer.medium * ENERGY_NODES + node
-    below, above = world.collisions.rows(to_index(row), 2)
-    rate = below + (place - node) * (above - below)
-
-    # The step is planned as a straight line, with what acts on it taken at its middle.
-    radius = collisions.motion_of(kinetic, world.mass).momentum / (LORENTZ * world.peak_field)
-    length = minimum(layer.longest_step, MOST_LOSS * kinetic / rate)
-    length = where(layer.magnetised > 0, minimum(length, MOST_BEND * radius), length)
-    ahead = _to_boundary(layer, position[2], direction[2])
-    length = maximum(minimum(length, ahead), SHORTEST_STEP)
-    drop = minimum(rate * length / 2, kinetic / 2) * present
-    motion = collisions.motion_of(kinetic - drop, world.mass)
-    rate = rate - (above - below) * NODES_PER_FOLD * drop / kinetic
-    inverse_p = present / motion.momentum
-
-    x, y, z = add_scaled(position, length / 2, direction)
-    turn = field_at(field, x, y, z, LORENTZ * flight.charge * layer.magnetised * inverse_p * length)
-    bend = _cross(add_scaled(direction, 0.5, _cross(direction, turn.value)), turn.value)
-    kick = _across(direction, *collisions.scattering(layer, motion, length, draws))
-    loss = collisions.collision_loss(world, layer, motion, length, rate * length, draws)
-    nearest = to_index(row + clip(place - node + 0.5, 0, 1))
-    loss = loss + collisions.radiative_loss(world, nearest, motion, length, draws)
+    position, direction, index = flight.position, flight.direction, flight.layer
+    layer = Layer(*world.layers.rows(to_index(index) * len(Layer._fields), len(Layer._fields)))
+    faces = world.edges.rows(to_index(index), 2)
+    draws = Draws(counters.load(0), layer.medium)
+    plan = _plan(world, field, layer, flight, _to_face(faces, position[2], direction[2]), draws)
+    length, loss, pace, hinge = _like((*plan[:3], draws.uniform()), index)
+    bend, kick = _like(plan.bend, index), _like(plan.kick, index)
 
     # A kick at a random point of the step gives position and angle their true covariance.
-    chord = add_scaled(add_scaled(direction, 0.5, bend), draws.uniform() * inverse_p, kick)
-    chord = add_scaled((0.0,) * 3, 1 / sqrt(dot(chord, chord)), chord)
-    ahead = _to_boundary(layer, position[2], chord[2])
+    chord = _unit(add_scaled(add_scaled(direction, 0.5, bend), hinge, kick))
+    ahead = _to_face(faces, position[2], chord[2])
     arrived, rising = ahead <= STRETCH * length, chord[2] > 0
     path = where(arrived, ahead, length)
     x, y, z = add_scaled(position, path, chord)
-    position = x, y, where(arrived, where(rising, layer.high, layer.low), z)
-    direction = add_scaled(add_scaled(direction, path / length, bend), inverse_p, kick)
-    direction = add_scaled((0.0,) * 3, 1 / sqrt(dot(direction, direction)), direction)
-    kinetic = kinetic - loss * present * (path / length)
-    time = flight.time + path * motion.energy / (LIGHT_SPEED * motion.momentum)
+    position = x, y, where(arrived, where(rising, faces[1], faces[0]), z)
+    done = path / length
+    direction = _unit(add_scaled(add_scaled(direction, done, bend), 1.0, kick))
+    kinetic, time = flight.kinetic - loss * done, flight.time + path * pace
 
     # Every step writes the next crossing's row, and only a true crossing moves on from it.
     moving = kinetic > AT_REST * world.mass
-    plane = where(rising, layer.plane_high, layer.plane_low)
-    momentum = collisions.motion_of(kinetic, world.mass).momentum
+    plane = to_real(where(rising, layer.plane_high, layer.plane_low), index)
+    momentum = motion_of(kinetic, world.mass).momentum
     start = to_index(rows.load(0) + flight.crossings) * len(CROSSING)
     crossings.put_rows(start, (x, y, *direction, momentum, time, plane))
     crossed = arrived & moving & (plane >= 0) & _inside(world, position)
     count = where(crossed, flight.crossings + 1, flight.crossings)
 
-    index = where(arrived, where(rising, flight.layer + 1, flight.layer - 1), flight.layer)
+    index = where(arrived, where(rising, index + 1, index - 1), index)
     gone = (index < 0) | (index >= to_real(world.layers.shape[0], index))
     gone |= _leaving(world, position, direction)
     gone |= (flight.steps >= world.most_steps) | (count >= to_real(crossings.shape[1], count))
@@ -189,7 +226,9 @@ def fly(
     """
     size, width = block.shape
     total = len(flights)
-    tracks, counters, rows = np.empty(width, np.int64), np.empty(width, np.int64), np.empty(width)
+    tracks = np.empty(width, np.int64)
+    counters: Any = np.empty(width, np.int64)
+    rows: Any = np.empty(width)
     spare = flights[0].copy()
     for lane in range(width):
         tracks[lane], block[_FATE, lane] = total, GONE

@@ -15,9 +15,7 @@ SHARE_BINS = 48
 class Layer(NamedTuple):
     """The space between two boundaries in z: one row of `World.layers`."""
 
-    low: Any  # mm
-    high: Any
-    plane_low: Any  # the plane on that boundary, or -1
+    plane_low: Any  # the plane on its lower face, or -1
     plane_high: Any
     magnetised: Any  # 1 or 0
     longest_step: Any  # mm
@@ -30,9 +28,10 @@ class Layer(NamedTuple):
 
 
 class World(NamedTuple):
-    """A detector as one kind of particle meets it."""
+    """A detector as one kind of particle meets it. Every array but `edges` is float32."""
 
-    layers: Any  # (layers, fields of Layer), in the order of rising z
+    edges: Any  # the layers' faces in mm, rising
+    layers: Any  # (layers, fields of Layer)
     collisions: Any  # (media, ENERGY_NODES): the mean loss in GeV/mm, but for radiation
     radiation: Any  # (media, ENERGY_NODES, SHARE_BINS): emissions per mm and unit of ln(share)
     bounds: tuple[Any, ...]  # x from and to, y from and to, in mm
