@@ -84,8 +84,8 @@ def process_noise(
     noise, fell_back = np.empty((count, *square)), np.empty(count, bool)
 
     def work(start: int, stop: int) -> None:
-        some = (steps if len(steps) == 1 else steps[start:stop] for steps in inputs)
-        if not solve_steps(*some, *options, noise[start:stop], fell_back[start:stop]):
+        some = tuple(steps if len(steps) == 1 else steps[start:stop] for steps in inputs)
+        if not solve_steps(some, *options, noise[start:stop], fell_back[start:stop]):
             raise _unsymmetric(dq, _asymmetries(dq))
 
     run_in_slices(work, count, _SLICES[method], threads)
@@ -207,7 +207,7 @@ def _asymmetries(dq: NDArray[Any]) -> Floats:
 
 def _unsymmetric(dq: NDArray[Any], asymmetries: Floats) -> InputError:
     *step, i, j = (int(index) for index in np.unravel_index(asymmetries.argmax(), dq.shape))
-    one, other = [*step, i, j], [*step, j, i]
+    one, other = [*step, min(i, j), max(i, j)], [*step, max(i, j), min(i, j)]
     return InputError(
         f"dq must be symmetric, but dq{one} = {dq[*one]} and dq{other} = {dq[*other]}"
     )

@@ -1,5 +1,6 @@
 """Moving lanes to and from NumPy arrays. No access checks its bounds."""
 
+from collections import namedtuple
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -13,6 +14,7 @@ from fastkf._lanes.cpu import VECTOR_BYTES, lane_count
 from fastkf._lanes.values import INT32, Lanes, Real, constant, shaped
 
 INT64 = ir.IntType(64)
+CACHE_LINE_BYTES = 64
 
 
 @register_jitable
@@ -89,6 +91,15 @@ class Array:
         pointer = self._pointer(start, width, offset)
         self.builder.store(self._converted(value, width), pointer, align=self._itemsize)
 
+    def prefetch(self, start: Lanes | int, count: int) -> None:
+        """Start moving `count` elements into the cache. They may lie outside the array."""
+        for offset in range(0, count, CACHE_LINE_BYTES // self._itemsize):
+            pointer = self._pointer(start, 0, offset)
+            address = self.builder.bitcast(pointer, ir.IntType(8).as_pointer())
+            shape = ir.FunctionType(ir.VoidType(), [address.type, INT32, INT32, INT32])
+            hint = self.builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=shape)
+            self.builder.call(hint, [address, INT32(0), INT32(2), INT32(1)])  # read, L2, data
+
     def rows(self, starts: Lanes, count: int) -> tuple[Lanes, ...]:
         """`count` consecutive elements from each lane's own start.
 
@@ -152,9 +163,10 @@ class Record:
         self.start = index * (self.SIZE * array.width)
 
     @classmethod
-    def offset(cls, name: str) -> int:
-        """Where a slot lies along the array's second axis, for kernels that fill single lanes."""
-        return int(vars(cls)[name].offset)
+    def offsets(cls) -> Any:
+        """Where each slot lies along the array's second axis, for kernels that fill one lane."""
+        spans = {name: span.offset for name, span in vars(cls).items() if isinstance(span, _Span)}
+        return namedtuple(f"{cls.__name__}Offsets", spans)(**spans)
 
 
 class _Span:

@@ -28,30 +28,32 @@ ASYMMETRY = 1e-9, 1e-5
 
 @entry_point
 def solve_steps(
-    f_prime: Any,
-    dq: Any,
-    length: Any,
-    direction: Any,
-    size: Size,
-    method: Method,
-    asymmetry: float,
-    noise: Any,
-    fell_back: Any,
+    steps: tuple[Any, ...], size: Size, method: Method, asymmetry: float, noise: Any, fell_back: Any
 ) -> bool:
     """Fill `noise` and `fell_back`; or stop, and return False, at a dq that is not symmetric.
 
-    Each input has either one step or as many as `noise`. That is not checked here.
+    `steps` is F', dq, length and direction. Each has one step or as many as `noise`, unchecked.
     """
+    f_prime, dq = steps[:2]
     work = new_work(size, method, WIDTH)
     for first in range(0, len(noise), WIDTH):
-        spoilt, unsymmetric = _pack(work, size, (f_prime, dq, length, direction), first, asymmetry)
+        _prefetch(size, f_prime, first + WIDTH)
+        spoilt, unsymmetric = _pack(work, size, steps, first, asymmetry)
         if any_lane(unsymmetric):
             return False
+        _prefetch(size, dq, first + WIDTH)
         solve_block(work, size, method)
+        _prefetch(size, noise, first + WIDTH)
         _unpack(work, size, noise, first, spoilt)
         for lane in range(min(WIDTH, len(noise) - first)):
             fell_back[first + lane] = work[0, FELL_BACK * WIDTH + lane] > 0
     return True
+
+
+@inline
+def _prefetch(size: Size, steps: Array, first: Any) -> None:
+    """Let memory deliver the next block while this one is solved."""
+    steps.prefetch(minimum(first, steps.shape[0]) * len(size) ** 2, WIDTH * len(size) ** 2)
 
 
 def _starts(steps: Array, first: Lanes, like: Lanes, numbers: int) -> Lanes:

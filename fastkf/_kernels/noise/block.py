@@ -19,7 +19,7 @@ from fastkf._kernels.matrix import Matrix, pack, symmetric, unpack
 from fastkf._kernels.noise.eig import EIG_GRIDS, eig_noise
 from fastkf._kernels.noise.mankel import mankel_noise
 from fastkf._kernels.noise.paper import PAPER_GRIDS, paper_noise
-from fastkf._kernels.noise.series import series_noise
+from fastkf._kernels.noise.series import sum_series
 from fastkf._kernels.noise.step import FELL_BACK, LENGTH, WIDTH, Size, Step
 from fastkf._lanes import (
     Array,
@@ -132,7 +132,7 @@ def _straight_noise(part: Array, size: Size) -> Matrix:
 
 def _solve_series(work: Any, size: Size, method: Series) -> None:
     for i in range(len(work)):
-        _keep(work[i], series_noise(work[i], size))
+        _keep(work[i], sum_series(work[i], size))
 
 
 def _solve_eig(work: Any, size: Size, method: Eig) -> None:
@@ -142,7 +142,7 @@ def _solve_eig(work: Any, size: Size, method: Eig) -> None:
         _keep(part, noise)
         _mark(part, failed)
         if any_lane(failed):
-            _replace(part, failed, series_noise(part, size))
+            _replace(part, failed, sum_series(part, size))
 
 
 def _solve_paper(work: Any, size: Size, method: Paper) -> None:

@@ -9,10 +9,11 @@ orders l and l^2 are summed over the modes in closed form, l dq + l (G dq + dq G
 """
 
 from functools import reduce
-from operator import and_
+from operator import add
+from sys import float_info
 from typing import Any
 
-from fastkf._kernels.matrix import Matrix, Vector, add_scaled, apply, symmetric
+from fastkf._kernels.matrix import Matrix, Vector, apply, dot, symmetric
 from fastkf._kernels.noise.eigen import (
     INVERSE,
     MATRIX,
@@ -26,13 +27,25 @@ from fastkf._kernels.noise.growth import growth
 from fastkf._kernels.noise.schur import EPSILON
 from fastkf._kernels.noise.series_terms import lyapunov
 from fastkf._kernels.noise.step import Size, Step, amplitudes
-from fastkf._lanes import Array, Lanes, Mask, exp, inline, is_finite, kernel, maximum, sqrt, where
+from fastkf._lanes import (
+    Array,
+    Lanes,
+    Mask,
+    exp,
+    inline,
+    is_finite,
+    kernel,
+    maximum,
+    minimum,
+    sqrt,
+    where,
+)
 from fastkf._lanes.complex import Complex
 
 _GENERATOR, _NOISE, _HALF, _IMAGE, _IDENTITY, EIG_GRIDS = range(SOLVER_GRIDS, SOLVER_GRIDS + 6)
 
 # The largest estimated error, against sqrt(Qii Qjj), of a step that is kept.
-TOLERANCE = 1e-9
+TOLERANCE = 2e-9
 # Up to this size of the eigenvalues a step is short: every |z_k + z_m| is under 1.
 SHORT = 0.49
 
@@ -137,23 +150,24 @@ def _is_accurate(step: Step, variances: list[Lanes], radius: Lanes) -> Mask:
     )
     # Within a factor 1.5, the root mean square of exp(z t) over the step.
     gains = tuple(exp(maximum(z.re, 0.0)) / sqrt(1 + abs(z.re)) for z in values)
-
     modes = apply(w, sources)
     grown = _each_times(gains, modes)
-    early = add_scaled(apply(inverse_residual, sources), 1.0, apply(residual, modes))
-    late = apply(residual, grown)
-    errors = apply(v, add_scaled(_each_times(gains, apply(w, early)), 1.0, apply(w, late)))
-    summed = where(radius <= SHORT, radius, 1.0)
-    return reduce(
-        and_,
-        (
-            is_finite(variance)
-            & (
-                2 * error * sqrt(variance) + error * error + EPSILON * (term * term)
-                <= TOLERANCE * variance
-            )
-            for variance, error, term in zip(
-                variances, errors, (a * summed for a in apply(v, grown)), strict=True
-            )
-        ),
+    inverse_widths = [1 / (sqrt(variance) + float_info.min) for variance in variances]
+
+    def share(mode_sizes: Vector) -> Lanes:
+        """The state elements that modes of these sizes make, each over its width, added up."""
+        return dot(apply(v, mode_sizes), inverse_widths)
+
+    # A residual drives a mode. One that grows then amplifies it, and one that decays damps it.
+    early, late = (apply(w, apply(residual, sizes)) for sizes in (modes, grown))
+    driven = tuple(
+        where(z.re > 0, gain * first + last, gain * gain * last)
+        for z, gain, first, last in zip(values, gains, early, late, strict=True)
     )
+    misplaced = _each_times(gains, apply(w, apply(inverse_residual, sources)))
+    cancelled = share(grown)
+    # A short step takes only the orders from z^2 on from the modes.
+    summed = where(radius <= SHORT, radius * radius * cancelled, cancelled)
+    exposed = where(radius <= SHORT, minimum(summed, 1.0), 1.0)
+    error = share(driven) + share(misplaced) * exposed + EPSILON * cancelled * summed
+    return (error <= TOLERANCE) & is_finite(reduce(add, variances))

@@ -14,11 +14,12 @@ from fastkf._kernels.matrix import (
     Matrix,
     Vector,
     add_scaled,
+    apply,
     dot,
     identity,
     pack,
+    product,
     propagate,
-    scaled,
     symmetric,
     transpose,
     unpack,
@@ -46,15 +47,15 @@ MAX_NORM = 3.5
 TOLERANCE = 1e-13
 MAX_TERMS = 48  # 7^48 / 48! = 3e-21
 MAX_HALVINGS = 1000  # 2^-1000 is still a normal number
-# A step that must be cut is cut four times finer, to a norm of 0.875: 0.875^19 / 19! = 7e-19.
-EXTRA_CUT = 0.25
-TRANSPORT_TERMS = 18
+# A step that must be cut is cut eight times finer, to a norm of 0.44: 0.44^15 / 15! = 3e-18.
+EXTRA_CUT = 0.125
+TRANSPORT_TERMS = 14
 
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(MAX_TERMS + 2)])
 
 
 @kernel
-def series_noise(part: Any, size: Size) -> Matrix:
+def sum_series(part: Any, size: Size) -> Matrix:
     """Q of the steps in `part`."""
     generator, dq, length, sources = _start(part, size)
     whole = dense(1.0, length)
@@ -70,18 +71,23 @@ def series_noise(part: Any, size: Size) -> Matrix:
 
     term, unit = _normalised(dq, sources)
     total, active = term, dense(True, length)
+    is_track = _is_track(generator)
     for order in range(2, MAX_TERMS):
         weight = _INVERSE_FACTORIALS[order]
-        term, total = _add_term(generator, term, total, weight, active)
+        if is_track:
+            term, total = _add_term(_track_part(generator), term, total, weight, active)
+        else:
+            term, total = _add_term(generator, term, total, weight, active)
         if order % 2:
             active &= _matters(term, total, weight)
             if not any_lane(active):
                 break
 
     if is_cut:
-        change = generator
-        for order in range(TRANSPORT_TERMS, 1, -1):
-            change = _horner_step(generator, change, 1 / order)
+        square, change = _last_terms(generator)
+        for order in range(TRANSPORT_TERMS - 3, 0, -2):
+            weights = _INVERSE_FACTORIALS[order], _INVERSE_FACTORIALS[order + 1]
+            change = _horner_step(generator, square, weights, change)
         while any_lane(share < 1):
             total, change, share = _double(total, change, share)
     return _times(total, unit * length)
@@ -135,10 +141,34 @@ def _times(matrix: Matrix, factor: Real) -> Matrix:
 
 
 @inline
+def _track_part(generator: Matrix) -> Matrix:
+    """G with the zeros of a track's state (x, y, tx, ty, ...) as known zeros, which cost nothing.
+
+    Only its slope changes a position, and only the slopes depend on the position.
+    """
+
+    def is_zero(i: int, j: int) -> bool:
+        return j != i + 2 if i < 2 else i >= 4 and j < 2
+
+    return tuple(
+        tuple(0.0 if is_zero(i, j) else element for j, element in enumerate(row))
+        for i, row in enumerate(generator)
+    )
+
+
+@inline
+def _is_track(generator: Matrix) -> Mask:
+    """Whether all lanes have those zeros. Leaving them out changes no result."""
+    rows = zip(generator, _track_part(generator), strict=True)
+    rest = (a != 0 for row in rows for a, b in zip(*row, strict=True) if a is not b)
+    return ~any_lane(reduce(or_, rest))
+
+
+@inline
 def _add_term(
     generator: Matrix, term: Matrix, total: Matrix, weight: Lanes, active: Mask
 ) -> tuple[Matrix, Matrix]:
-    term = lyapunov(generator, term)
+    term = dense(lyapunov(generator, term), total[0][0])
     return term, unpack(where(active, add_scaled(pack(total), weight, pack(term)), pack(total)))
 
 
@@ -157,10 +187,22 @@ def _plus_product(start: Matrix, left: Matrix, right: Matrix) -> Matrix:
     )
 
 
+def _two_terms(generator: Matrix, square: Matrix, weights: Vector) -> Matrix:
+    return tuple(apply(transpose(rows), weights) for rows in zip(generator, square, strict=True))
+
+
 @inline
-def _horner_step(generator: Matrix, change: Matrix, weight: Lanes) -> Matrix:
-    """One bracket of exp(G) - 1 = G + G/2 (G + G/3 (G + ...))."""
-    return _plus_product(generator, generator, scaled(change, weight))
+def _last_terms(generator: Matrix) -> tuple[Matrix, Matrix]:
+    """G^2, and the innermost bracket of `_horner_step`."""
+    square = product(generator, generator)
+    weights = tuple(1 / math.factorial(TRANSPORT_TERMS - k) for k in (1, 0))
+    return square, _two_terms(generator, square, weights)
+
+
+@inline
+def _horner_step(generator: Matrix, square: Matrix, weights: Vector, inner: Matrix) -> Matrix:
+    """One bracket of exp(G) - 1 = G + G^2 / 2! + G^2 (G / 3! + G^2 / 4! + G^2 (...))."""
+    return _plus_product(_two_terms(generator, square, weights), square, inner)
 
 
 @inline
