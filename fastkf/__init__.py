@@ -1,1 +1,76 @@
-"""A SIMD Kalman track fitter for charged particles in thick, magnetised material."""
+"""A SIMD Kalman track fitter for charged particles in thick, magnetised material.
+
+Units are mm, GeV, T and ns. The state is (x, y, tx, ty, q/p) on a plane of constant z.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from fastkf._errors import InputError
+from fastkf._version import __version__
+
+if TYPE_CHECKING:
+    from fastkf._api.fitter import Fitter, fit
+    from fastkf._api.noise import noise_coefficients, noise_ode_matrix, process_noise
+    from fastkf._api.noise_inputs import noise_inputs
+    from fastkf._api.simulate import simulate
+    from fastkf._api.tracks import Tracks
+    from fastkf._io.detector_file import load_detector
+    from fastkf._io.field_maps import read_field_map
+    from fastkf._kernels.status import Flag, Status
+    from fastkf._model.detector import Detector, Plane, Slab
+    from fastkf._model.field import FieldMap, UniformField
+    from fastkf._model.material import Material
+    from fastkf._model.particle import Particle
+
+# Numba and Awkward take a second to import, so a name's module loads when it is first used.
+_MODULES = {
+    "_api.fitter": ("Fitter", "fit"),
+    "_api.noise": ("noise_coefficients", "noise_ode_matrix", "process_noise"),
+    "_api.noise_inputs": ("noise_inputs",),
+    "_api.simulate": ("simulate",),
+    "_api.tracks": ("Tracks",),
+    "_io.detector_file": ("load_detector",),
+    "_io.field_maps": ("read_field_map",),
+    "_kernels.status": ("Flag", "Status"),
+    "_model.detector": ("Detector", "Plane", "Slab"),
+    "_model.field": ("FieldMap", "UniformField"),
+    "_model.material": ("Material",),
+    "_model.particle": ("Particle",),
+}
+
+__all__ = [
+    "Detector",
+    "FieldMap",
+    "Fitter",
+    "Flag",
+    "InputError",
+    "Material",
+    "Particle",
+    "Plane",
+    "Slab",
+    "Status",
+    "Tracks",
+    "UniformField",
+    "__version__",
+    "fit",
+    "load_detector",
+    "noise_coefficients",
+    "noise_inputs",
+    "noise_ode_matrix",
+    "process_noise",
+    "read_field_map",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            value = globals()[name] = getattr(importlib.import_module(f"fastkf.{module}"), name)
+            return value
+    raise AttributeError(f"module 'fastkf' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -4,7 +4,20 @@ from typing import Any, NamedTuple
 
 from fastkf._kernels.matrix import Vector, add_scaled
 from fastkf._kernels.tables import FieldTable
-from fastkf._lanes import Lanes, Real, clip, floor, inline, minimum, to_index, to_real, where
+from fastkf._lanes import (
+    Array,
+    Lanes,
+    Real,
+    clip,
+    dense,
+    entry_point,
+    floor,
+    inline,
+    minimum,
+    to_index,
+    to_real,
+    where,
+)
 
 
 class LocalField(NamedTuple):
@@ -61,3 +74,18 @@ def field_at(table: FieldTable, x: Lanes, y: Lanes, z: Real, scale: Lanes) -> Lo
         for axis, slope in enumerate(slopes)
     ]
     return LocalField(add_scaled((0.0,) * 3, scale, value), *[*gradients, (0.0,) * 3][:3])
+
+
+@inline
+def _sample_point(table: FieldTable, points: Array, samples: Array, i: Lanes) -> None:
+    x, y, z = points.rows(i * 3, 3)
+    field = field_at(table, x, y, z, dense(1.0, x))
+    for j, number in enumerate(dense((*field.value, *field.d_dx, *field.d_dy), x)):
+        samples[i * 9 + j] = number
+
+
+@entry_point
+def sample_field(table: FieldTable, points: Any, samples: Any) -> None:
+    """For each row of `points`, the field and its derivatives by x and y: (3, 3) numbers."""
+    for i in range(len(points)):
+        _sample_point(table, points, samples, i)

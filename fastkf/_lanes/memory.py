@@ -82,6 +82,10 @@ class Array:
             return self.rows(index, 1)[0]
         return Lanes(self.builder, self._read(index))
 
+    def __setitem__(self, index: Lanes | int, value: Real) -> None:
+        """Set one element to a scalar."""
+        self.builder.store(self._converted(value, 0), self._pointer(index))
+
     def load(self, start: Lanes | int, offset: int = 0) -> Lanes:
         """One full vector of consecutive elements, from `start + offset`."""
         return Lanes(self.builder, self._read(start, self.width, offset))

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from fastkf._errors import InputError, unknown
+from fastkf._kernels.fit.inputs import DIRECTIONS
 from fastkf._model.checks import number, numbers, settle
 from fastkf._model.field import FieldMap, UniformField
 from fastkf._model.material import Material, as_material
 
 MAX_PLANES = 5000
 MAX_SLABS = 100_000
-DIRECTIONS = ("auto", "order", "time", "up", "down")
 
 
 @dataclass(frozen=True, init=False)

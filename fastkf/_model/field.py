@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkf._errors import InputError
+from fastkf._kernels.field import sample_field
 from fastkf._kernels.tables import FieldTable
 from fastkf._model.checks import numbers, settle
 
@@ -29,6 +30,13 @@ def _table(values: np.ndarray, origin: ArrayLike, inverse_spacing: ArrayLike) ->
     return FieldTable(values, tuple(origin.tolist()), tuple(inverse.tolist()))
 
 
+def _sampled(table: FieldTable, *position: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    points = np.stack(np.broadcast_arrays(*position), axis=-1).astype(float, order="C")
+    samples = np.empty((*points.shape[:-1], 3, 3))
+    sample_field(table, points.reshape(-1, 3), samples.reshape(-1))
+    return samples[..., 0, :], samples[..., 1:, :].swapaxes(-1, -2)
+
+
 @dataclass(frozen=True)
 class UniformField:
     """The same field everywhere."""
@@ -40,6 +48,10 @@ class UniformField:
     def __post_init__(self) -> None:
         x, y, z = numbers("a uniform field", (self.x, self.y, self.z), 3)
         settle(self, x=x, y=y, z=z)
+
+    def at(self, x: ArrayLike, y: ArrayLike, z: ArrayLike = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """As `FieldMap.at`."""
+        return _sampled(self._table, x, y, z)
 
     @property
     def _table(self) -> FieldTable:
@@ -93,6 +105,10 @@ class FieldMap:
                 f"nodes, but its grid of {' x '.join(map(str, shape))} needs each one once"
             )
         return cls(values[np.argsort(nodes)].reshape(*shape, -1), origin, spacing)
+
+    def at(self, x: ArrayLike, y: ArrayLike, z: ArrayLike = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """The field (..., 3) in T, and its derivatives by x and y (..., 3, 2) in T/mm."""
+        return _sampled(self._table, x, y, z)
 
     def _repeated(self, counts: tuple[int, ...]) -> "FieldMap":
         """Copies side by side from the origin on; neighbours share their edge nodes."""

@@ -1,0 +1,200 @@
+"""The track fit."""
+
+import dataclasses
+import json
+import math
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastkf._api.clusters import cluster_strips
+from fastkf._api.columns import choose_columns
+from fastkf._api.extrapolate import extrapolate_tracks
+from fastkf._api.hit_arrays import column_names, flatten_hits
+from fastkf._api.run_fit import Plan, hit_columns, run_fit, track_columns
+from fastkf._api.threads import thread_count
+from fastkf._api.tracks import Tracks
+from fastkf._errors import InputError, unknown
+from fastkf._io.detector_file import load_detector
+from fastkf._io.field_maps import read_field_map
+from fastkf._kernels.fit.driver import Setup
+from fastkf._kernels.fit.inputs import DIRECTIONS, Options
+from fastkf._kernels.fit.output import UNMATCHED
+from fastkf._kernels.noise.block import Eig, Paper
+from fastkf._kernels.step_noise import NOISE_METHODS
+from fastkf._model.checks import number
+from fastkf._model.detector import Detector
+from fastkf._model.field import FieldMap, UniformField, field_hash
+from fastkf._model.geometry import fit_geometry
+from fastkf._model.particle import Particle, as_particle
+
+PRECISIONS = ("double", "single")
+DEFAULT_MOMENTUM = 1.0  # GeV, for a straight track if the user gives none
+UNMEASURABLE = 4.0  # 1/GeV: the error of q/p that makes a track straight if the user gives none
+PRIOR_WIDTH = 1e4
+MM_PER_METRE = 1000.0
+
+Path = str | os.PathLike[str]
+
+
+class Fitter:
+    """A detector and options, ready to fit any number of times.
+
+    It never changes, so threads may share it, and it survives pickling and fork.
+
+    detector: a preset's name, a TOML file or a `Detector`.
+    field_map: a file or field that replaces the detector's.
+    noise: "series", "eig", "paper", "mankel" or "none".
+    precision: "double" or "single".
+    particle: "muon", "pion", "kaon", "proton" or a `Particle`.
+    range: add the range of a stopped particle to its fit.
+    robust: weigh outliers down, and write each hit's weight.
+    smooth: write the state, covariance and unbiased residual at every hit.
+    direction: "auto", "order", "time", "up" or "down"; by default the detector's.
+    momentum: in GeV, for tracks whose curvature cannot measure it; by default the detector's.
+    threads: by default all that this process may use.
+    """
+
+    def __init__(
+        self,
+        detector: Path | Detector = "ical",
+        *,
+        field_map: Path | FieldMap | UniformField | None = None,
+        noise: str = "series",
+        precision: str = "double",
+        particle: str | Particle = "muon",
+        range: bool = False,
+        robust: bool = False,
+        smooth: bool = False,
+        direction: str | None = None,
+        momentum: float | None = None,
+        threads: int | None = None,
+    ) -> None:
+        self.detector = load_detector(detector)
+        if isinstance(field_map, str | os.PathLike):
+            field_map = read_field_map(field_map)
+        if field_map is not None:
+            self.detector = self.detector.replace(field=field_map)
+        direction = self.detector.direction if direction is None else direction
+        momentum = self.detector.momentum if momentum is None else momentum
+        for kind, choice, known in (
+            ("noise method", noise, NOISE_METHODS),
+            ("precision", precision, PRECISIONS),
+            ("direction", direction, DIRECTIONS),
+        ):
+            if choice not in known:
+                raise unknown(kind, choice, known)
+        thread_count(threads)
+        self._threads = threads
+        self._particle = as_particle(particle)
+        self._options: dict[str, Any] = {
+            "noise": noise,
+            "precision": precision,
+            "particle": dataclasses.asdict(self._particle),
+            "range": bool(range),
+            "robust": bool(robust),
+            "smooth": bool(smooth),
+            "direction": direction,
+            "momentum": None if momentum is None else number("momentum", momentum, positive=True),
+        }
+        self._plan = self._make_plan()
+
+    def _make_plan(self) -> Plan:
+        chosen, detector, unbounded = self._options, self.detector, (-math.inf, math.inf)
+        options = Options(
+            noise=NOISE_METHODS.index(chosen["noise"]),
+            direction=DIRECTIONS.index(chosen["direction"]),
+            use_range=chosen["range"],
+            robust=chosen["robust"],
+            smooth=chosen["smooth"],
+            bounds=(*(detector.x_range or unbounded), *(detector.y_range or unbounded)),
+            momentum=chosen["momentum"] or DEFAULT_MOMENTUM,
+            straight_above=1 / chosen["momentum"] if chosen["momentum"] else UNMEASURABLE,
+            prior_width=PRIOR_WIDTH,
+            tolerance=1.0,
+        )
+        layout, medium = fit_geometry(detector, self._particle.mass)
+        setups = [Setup(layout, medium, options)]
+        solver = {"eig": Eig(), "paper": Paper(MM_PER_METRE)}.get(chosen["noise"])
+        # Smoothed covariances are differences of large numbers, and the solvers are float64.
+        needs_double = options.smooth or options.robust or solver is not None
+        if chosen["precision"] == "single" and not needs_double:
+            single = medium._replace(cells=medium.cells.astype(np.float32))
+            setups.insert(0, Setup(layout, single, options))
+        return Plan(tuple(setups), solver)
+
+    def fit(self, hits: Any, offsets: Any = None, *, check: bool = True) -> Tracks:
+        """Fit every track.
+
+        `hits` is Awkward records or a mapping of jagged arrays, with the input file's names; or a
+        mapping of flat arrays, of which track i has offsets[i] to offsets[i + 1]. With `check`, it
+        is an error if most hits lie on no plane.
+        """
+        given = flat = flatten_hits(hits, self.columns(column_names(hits)), offsets)
+        cluster_of = None
+        if "hit_strip" in given.columns:
+            flat, cluster_of = cluster_strips(given, self.detector)
+        results, per_hit = run_fit(flat, self._plan, self._threads)
+        unmatched = int(results.integers[UNMATCHED].sum())
+        if check:
+            self.check_match(unmatched, int(flat.offsets[-1]))
+        columns = {"event": given.event} | track_columns(results)
+        if per_hit is not None:
+            columns |= hit_columns(per_hit, self._plan, given.offsets, cluster_of)
+        return Tracks(columns, given.nesting, unmatched)
+
+    __call__ = fit
+
+    def extrapolate(self, tracks: Mapping[str, Any], z: ArrayLike) -> dict[str, np.ndarray]:
+        """The tracks' x, y, tx, ty, qop and cov at `z`, which is one number or one a track.
+
+        `reached` is false, and the rest NaN, where a track has no fit, stops or turns back. The
+        covariance holds before the first hit; among the hits, the smoother's is the right one.
+        """
+        return extrapolate_tracks(tracks, z, self.detector, self._plan, self._threads)
+
+    def columns(self, available: Iterable[str]) -> list[str]:
+        """The hit columns that a fit would read, out of these."""
+        return choose_columns(available, self.detector, self._options["direction"])
+
+    def check_match(self, unmatched_hits: int, total_hits: int) -> None:
+        """Raise if so many hits lie on no plane that the input cannot be this detector's."""
+        if 2 * unmatched_hits > total_hits:
+            z = self.detector.plane_z
+            raise InputError(
+                f"{unmatched_hits:,} of {total_hits:,} hits match no plane of the detector "
+                f"{self.detector.name!r}, whose {len(z)} planes lie from z = {z[0]:g} to "
+                f"{z[-1]:g} mm. Are the hits in mm, and is this the right detector?"
+            )
+
+    def settings(self) -> dict[str, Any]:
+        """All that the results depend on, as JSON would return it."""
+        settings = {
+            "options": self._options,
+            "detector": self.detector._describe(),
+            "field_hash": field_hash(self.detector.field),
+        }
+        return dict(json.loads(json.dumps(settings)))
+
+    def __repr__(self) -> str:
+        options = self._options | {"particle": self._particle.name}
+        listed = ", ".join(f"{name}={value!r}" for name, value in options.items())
+        return f"Fitter({self.detector!r}, {listed})"
+
+
+def fit(
+    hits: Any,
+    detector: Path | Detector = "ical",
+    noise: str = "series",
+    threads: int | None = None,
+    precision: str = "double",
+    *,
+    offsets: Any = None,
+    **options: Any,
+) -> Tracks:
+    """Fit every track in `hits`. `Fitter` describes the options, and `Fitter.fit` the input."""
+    fitter = Fitter(detector, noise=noise, threads=threads, precision=precision, **options)
+    return fitter.fit(hits, offsets)

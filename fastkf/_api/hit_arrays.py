@@ -1,0 +1,120 @@
+"""Turning whatever holds a user's hits into flat columns with offsets. Nothing is changed."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import awkward as ak
+import numpy as np
+
+from fastkf._errors import InputError
+
+
+class FlatHits(NamedTuple):
+    offsets: np.ndarray  # int64, from 0
+    columns: dict[str, np.ndarray]
+    event: np.ndarray
+    nesting: list[np.ndarray]  # the counts of tracks in events, innermost first
+
+
+def column_names(hits: Any) -> list[str]:
+    if isinstance(hits, Mapping):
+        return [str(name) for name in hits]
+    if isinstance(hits, ak.Array | ak.Record) and hits.fields:
+        return list(hits.fields)
+    raise InputError(
+        "hits must be Awkward records or a mapping of arrays, with names such as hit_x, "
+        f"not {type(hits).__name__}"
+    )
+
+
+def _numbers(name: str, values: Any) -> np.ndarray:
+    """A flat column of real numbers, in which a masked value is NaN."""
+    array = np.asanyarray(values)
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}")
+    if isinstance(array, np.ma.MaskedArray):
+        return array.astype(float).filled(np.nan) if np.ma.is_masked(array) else array.data
+    return array
+
+
+def _unnest(name: str, column: Any) -> tuple[np.ndarray, list[np.ndarray]]:
+    """A jagged column's values, and its counts at each depth, outermost first.
+
+    A masked track has no hits, and a masked event no tracks.
+    """
+    try:
+        if isinstance(column, list | tuple) or getattr(column, "dtype", None) == object:
+            column = ak.from_iter(column)
+        array = ak.Array(column)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array: {str(error).splitlines()[0]}") from None
+    if len(array) == 0 and array.ndim == 1:
+        return np.empty(0), [np.empty(0, np.int64)]
+    if array.ndim < 2 or array.fields:
+        raise InputError(
+            f"{name} must hold a list of numbers for each track, not {array.type}; "
+            "for flat arrays, give the tracks' offsets too"
+        )
+    counts = []
+    while array.ndim > 1:
+        counts.append(np.ma.filled(ak.to_numpy(ak.num(array, axis=1)), 0))
+        array = ak.flatten(array, axis=1)
+    return _numbers(name, ak.to_numpy(array)), counts
+
+
+def _checked_offsets(offsets: Any, columns: dict[str, np.ndarray]) -> np.ndarray:
+    bounds = np.asarray(offsets)
+    if bounds.ndim != 1 or len(bounds) == 0 or bounds.dtype.kind not in "iu":
+        raise InputError("offsets must be a list of whole numbers, one more than there are tracks")
+    bounds = bounds.astype(np.int64)
+    if bounds[0] < 0 or (bounds[1:] < bounds[:-1]).any():
+        raise InputError("offsets must not be negative or fall")
+    shapes = {name: column.shape for name, column in columns.items()}
+    if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
+        raise InputError(f"with offsets, the hit columns must be flat and of one length: {shapes}")
+    length = len(next(iter(columns.values())))
+    if bounds[-1] > length:
+        raise InputError(f"the offsets run to {bounds[-1]}, but there are {length} hits")
+    return bounds
+
+
+def _events(hits: Any, tracks: int, nesting: list[np.ndarray]) -> np.ndarray:
+    """Each track's event: the input's, given by entry, by track or by hit, else the entry number."""
+    if "event" not in column_names(hits):
+        numbers, levels = np.arange(len(nesting[0]) if nesting else tracks), 0
+    elif isinstance(hits["event"], np.ndarray) and hits["event"].ndim == 1:
+        numbers, levels = np.array(hits["event"]), 0
+    else:
+        given = ak.Array(hits["event"])
+        if given.ndim > len(nesting) + 1:
+            given = ak.firsts(given, axis=-1)
+        levels = given.ndim - 1
+        for _ in range(levels):
+            given = ak.flatten(given, axis=1)
+        numbers = np.array(np.ma.filled(ak.to_numpy(given), -1))
+    expected = len(nesting[levels]) if levels < len(nesting) else tracks
+    if len(numbers) != expected:
+        raise InputError(f"event has {len(numbers)} entries, where {expected} are needed")
+    for counts in nesting[levels:]:
+        numbers = np.repeat(numbers, counts)
+    return numbers
+
+
+def flatten_hits(hits: Any, names: list[str], offsets: Any) -> FlatHits:
+    if isinstance(hits, ak.Record):  # one entry of a tree
+        hits = ak.Array(hits.layout.array[hits.layout.at : hits.layout.at + 1])
+    if offsets is not None:
+        columns = {name: _numbers(name, hits[name]) for name in names}
+        bounds = _checked_offsets(offsets, columns)
+        columns = {name: column[bounds[0] : bounds[-1]] for name, column in columns.items()}
+        return FlatHits(bounds - bounds[0], columns, _events(hits, len(bounds) - 1, []), [])
+    columns, shape = {}, None
+    for name in names:
+        columns[name], counts = _unnest(name, hits[name])
+        shape = shape or counts
+        if len(counts) != len(shape) or not all(map(np.array_equal, counts, shape)):
+            raise InputError(f"{name} and {names[0]} differ in their numbers of tracks or hits")
+    assert shape is not None
+    bounds = np.zeros(len(shape[-1]) + 1, np.int64)
+    np.cumsum(shape[-1], out=bounds[1:])
+    return FlatHits(bounds, columns, _events(hits, len(shape[-1]), shape[:-1]), shape[-2::-1])

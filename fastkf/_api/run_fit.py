@@ -1,0 +1,100 @@
+"""Running the fit's kernel over flat hits, in slices, and naming what it writes."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import awkward as ak
+import numpy as np
+
+from fastkf._api.hit_arrays import FlatHits
+from fastkf._api.threads import run_in_slices, thread_count
+from fastkf._kernels.fit.driver import Setup, fit_tracks
+from fastkf._kernels.fit.inputs import Hits, Rows
+from fastkf._kernels.fit.output import (
+    INTEGERS,
+    REALS,
+    SMOOTH_REALS,
+    STATUS,
+    HitResults,
+    Results,
+)
+from fastkf._kernels.status import Status
+
+# A slice is large enough to sort its tracks into even blocks, and small enough to stay in cache.
+SLICE_HITS = 120_000
+SMALLEST_SLICE_HITS = 10_000
+ORDER = "status flags x y z tx ty qop cov p charge cos_theta phi chi2 ndf nhit p_range".split()  # noqa: SIM905
+
+
+class Plan(NamedTuple):
+    """A second setup, in float64, redoes the tracks that a first one in float32 fails on."""
+
+    setups: tuple[Setup, ...]
+    solver: Any  # None, Eig or Paper
+
+
+def _slice_edges(offsets: np.ndarray, threads: int) -> list[int]:
+    """Slices of about equal work, as many for each thread."""
+    work = offsets + np.arange(len(offsets))  # an empty track costs something too
+    count = -(-work[-1] // SLICE_HITS)
+    count = min(-(-count // threads) * threads, work[-1] // SMALLEST_SLICE_HITS + 1)
+    return np.unique(np.searchsorted(work, np.linspace(0, work[-1], count + 1))).tolist()
+
+
+def run_fit(hits: FlatHits, plan: Plan, threads: int | None) -> tuple[Results, HitResults | None]:
+    tracks, options = len(hits.event), plan.setups[0].options
+    results = Results(
+        np.empty((len(REALS), tracks)),
+        np.empty((len(INTEGERS), tracks), np.int32),
+        np.empty((tracks, 15)),
+        0,
+    )
+    per_hit = None
+    if options.smooth or options.robust:
+        smoothed, weighed = hits.offsets[-1] * options.smooth, hits.offsets[-1] * options.robust
+        reals, covariance = np.empty((len(SMOOTH_REALS), smoothed)), np.empty((smoothed, 15))
+        per_hit = HitResults(reals, covariance, np.empty(weighed), 0)
+    names = [name.removeprefix("hit_").replace("view", "view_number") for name in hits.columns]
+    rows = Rows(**{name: row for row, name in enumerate(names)})
+    edges = list(itertools.pairwise(_slice_edges(hits.offsets, thread_count(threads))))
+
+    def fit_slice(number: int, _: int) -> None:
+        first, last = edges[number]
+        start, stop = int(hits.offsets[first]), int(hits.offsets[last])
+        table = np.empty((len(hits.columns), stop - start))
+        for row, column in zip(table, hits.columns.values(), strict=True):
+            row[:] = column[start:stop]
+        part = Hits(hits.offsets[first : last + 1] - start, table, rows)
+        outputs = results._replace(first=first), per_hit and per_hit._replace(first=start)
+        chosen = np.arange(last - first)
+        for setup in plan.setups:
+            if len(chosen):
+                fit_tracks(part, chosen, setup, outputs[0], plan.solver, outputs[1])
+            chosen = np.flatnonzero(results.integers[STATUS, first:last] >= Status.DIVERGED)
+
+    run_in_slices(fit_slice, len(edges), 1, threads)
+    return results, per_hit
+
+
+def track_columns(results: Results) -> dict[str, np.ndarray]:
+    columns = dict(zip(REALS + INTEGERS, (*results.reals, *results.integers), strict=True))
+    columns["cov"] = results.covariance
+    return {name: columns[name] for name in ORDER}
+
+
+def hit_columns(
+    per_hit: HitResults, plan: Plan, offsets: np.ndarray, source: np.ndarray | None
+) -> dict[str, ak.Array]:
+    """Jagged columns; input hit i takes the values of the fit's hit source[i]."""
+    options, flat = plan.setups[0].options, {}
+    if options.smooth:
+        flat = dict(zip(SMOOTH_REALS, per_hit.reals, strict=True))
+        flat["smooth_cov"] = per_hit.covariance
+    if options.robust:
+        flat["hit_weight"] = per_hit.weight
+
+    def jagged(values: np.ndarray) -> ak.Array:
+        content = ak.from_numpy(values if source is None else values[source], regulararray=True)
+        return ak.Array(ak.contents.ListOffsetArray(ak.index.Index64(offsets), content.layout))
+
+    return {name: jagged(values) for name, values in flat.items()}

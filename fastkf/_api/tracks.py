@@ -1,0 +1,57 @@
+"""The result of a fit."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import awkward as ak
+import numpy as np
+
+from fastkf._errors import unknown
+
+
+class Tracks(Mapping[str, Any]):
+    """Columns by name, one entry a track, in the input's order.
+
+    A per-track column is a NumPy array. A per-hit column is a jagged Awkward array that lines up
+    with the input's hits. `size` is the number of tracks.
+    """
+
+    def __init__(
+        self, columns: dict[str, Any], nesting: list[np.ndarray], unmatched_hits: int = 0
+    ) -> None:
+        self._columns = columns
+        self._nesting = nesting  # the counts of tracks in events, innermost first
+        self.size = len(columns["status"])
+        self.unmatched_hits = unmatched_hits
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._columns:
+            raise KeyError(str(unknown("column", name, self._columns)))
+        return self._columns[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __repr__(self) -> str:
+        fitted = np.count_nonzero(self["status"] == 0)
+        return f"Tracks({self.size} tracks, {fitted} fitted; {', '.join(self)})"
+
+    def to_awkward(self) -> ak.Array:
+        """One record a track, nested in events as the input was."""
+        array = ak.zip(self._columns, depth_limit=1)
+        for counts in self._nesting:
+            array = ak.unflatten(array, counts)
+        return array
+
+    def to_pandas(self) -> Any:
+        """One row a track, with the covariance as cov_0 to cov_14 and no per-hit columns."""
+        try:
+            import pandas as pd
+        except ImportError:
+            raise ImportError("to_pandas needs pandas: install fastkf[pandas]") from None
+        columns = {name: item for name, item in self.items() if isinstance(item, np.ndarray)}
+        covariance = {f"cov_{i}": element for i, element in enumerate(columns.pop("cov").T)}
+        return pd.DataFrame(columns | covariance)

@@ -1,0 +1,129 @@
+"""The memory of a block of tracks, one to a lane, in structure-of-arrays layout."""
+
+from typing import Any, NamedTuple
+
+from fastkf._kernels.filter import Estimate, Innovation, Measurement
+from fastkf._kernels.matrix import Matrix, Vector, add_scaled, unpack
+from fastkf._kernels.smoother import Filtered
+from fastkf._lanes import Lanes, Mask, Record, Slot, Slots, inline, where
+
+# How a track's momentum is found.
+STOPPED, FREE, STRAIGHT = 0.0, 1.0, 2.0
+
+
+class Track(Record):
+    """One record a block."""
+
+    number = Slot()  # its index among the tracks
+    nodes = Slot()  # 0 in a lane that has no work
+    flight = Slot()
+    z = Slot()  # of node 0
+    coordinates = Slot()
+    position_prior = Slot()  # variances
+    slope_prior = Slot()
+    beyond_depth = Slot()  # see BEYOND
+    beyond_distance = Slot()
+    curl_depth = Slot()
+    # The iteration.
+    mode = Slot()
+    qop = Slot()  # of the reference at node 0
+    passes = Slot()
+    last_qop = Slot()  # at the first hit, from the pass before
+    score_to_beat = Slot()  # that of the stopped fit, while a free one is tried
+    # The latest pass.
+    state = Slots(5)
+    covariance = Slots(15)
+    chi2 = Slot()
+    ndf = Slot()
+    range_momentum = Slot()
+    status = Slot()
+    flags = Slot()
+    publish = Slot()  # 1 where this pass's result is to be written out
+    finished = Slot()
+
+
+class Node(Record):
+    """What a track keeps from pass to pass."""
+
+    kind = Slot()  # of the cell that leads here; 0 for another node on the same plane
+    cos = Slots(2)
+    sin = Slots(2)
+    value = Slots(2)
+    precision = Slots(2)  # times the weight
+    reference = Slots(4)
+    # Only with per-hit output.
+    full_precision = Slots(2)
+    paired = Slot()  # 1 if the two coordinates are one hit
+
+
+class History(Record):
+    """What the filter leaves at each node for the smoother."""
+
+    state = Slots(5)
+    sensitivity = Slots(5)
+    covariance = Slots(15)
+    innovations = Slots(16)
+    transport = Slots(25)
+
+
+class Smoothed(Record):
+    """What the smoother leaves at each node for per-hit output and for annealing."""
+
+    state = Slots(5)
+    covariance = Slots(15)
+    residual = Slots(2)
+    residual_error = Slots(2)
+    chi2 = Slots(2)  # of the hit that each coordinate belongs to
+    weight = Slots(2)  # in this pass; only in the robust fit
+    odds = Slots(2)  # that the hit belongs to the track, against none of its plane's
+    odds_so_far = Slots(2)  # summed over the plane's nodes up to this one
+
+
+class Block(NamedTuple):
+    tracks: Any
+    nodes: Any
+
+
+class Scratch(NamedTuple):
+    """Memory that lasts for one pass."""
+
+    history: Any
+    smoothed: Any
+
+
+def is_live(block: Block, k: Lanes | int) -> Mask:
+    """The lanes whose track has a node k. In the others, a node holds stale but finite numbers."""
+    return Track(block.tracks).nodes > k
+
+
+@inline
+def kind_at(block: Block, k: Lanes) -> Lanes:
+    return where(is_live(block, k), Node(block.nodes, k).kind, 0.0)  # type: ignore[no-any-return]
+
+
+def measurements(block: Block, k: Lanes | int) -> list[Measurement]:
+    node, live = Node(block.nodes, k), is_live(block, k)
+    precisions = [where(live, precision, 0.0) for precision in node.precision]
+    return list(map(Measurement, node.cos, node.sin, node.value, precisions))
+
+
+def remember(
+    history: History, reference: Vector, estimate: Estimate, innovations: list[Innovation]
+) -> None:
+    history.state = add_scaled(reference, 1.0, estimate.offset)
+    history.sensitivity = estimate.sensitivity
+    history.covariance = estimate.covariance
+    history.innovations = [number for gain, *rest in innovations for number in (*gain, *rest)]
+
+
+def recall(block: Block, history: History, k: Lanes, transport: Matrix) -> Filtered:
+    size, numbers = len(transport), history.innovations
+    starts = (0, size + 3)
+    innovations = [Innovation(numbers[i : i + size], *numbers[i + size :][:3]) for i in starts]
+    return Filtered(
+        history.state[:size],
+        history.sensitivity[:size],
+        unpack(history.covariance[: size * (size + 1) // 2]),
+        list(zip(measurements(block, k), innovations, strict=True)),
+        transport,
+    )

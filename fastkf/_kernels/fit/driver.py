@@ -1,0 +1,184 @@
+"""The whole fit of a list of tracks.
+
+Tracks of like length and slope share a block. When most of a block has converged, the rest wait in a
+second one until that is full, so that few lanes idle. None of this changes any track's result.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import register_jitable
+
+from fastkf._kernels.fit.annealing import SEED_TEMPERATURES, reweigh
+from fastkf._kernels.fit.block import Block, History, Node, Scratch, Smoothed, Track
+from fastkf._kernels.fit.hits import FOUND
+from fastkf._kernels.fit.inputs import Hits, Layout, Options
+from fastkf._kernels.fit.output import (
+    PASSES,
+    STATUS,
+    UNMATCHED,
+    Results,
+    blank_hits,
+    write_failure,
+    write_hits,
+    write_track,
+)
+from fastkf._kernels.fit.packing import TRACK, Surveyed, move_track, occupancy, pack_track
+from fastkf._kernels.fit.refine import run_filter, run_smoother, solve_theta
+from fastkf._kernels.fit.seed import seed_block
+from fastkf._kernels.fit.survey import SURVEY, survey_track
+from fastkf._kernels.fit.verdict import annealing_schedule, judge, plain_weighing
+from fastkf._kernels.status import Status
+from fastkf._kernels.step_noise import new_eigen_work
+from fastkf._kernels.tables import Medium
+from fastkf._lanes import VECTOR_BYTES, aligned_zeros, entry_point, inline_kernel, kernel
+
+TRACK_SIZE, NODE_SIZE = Track.SIZE, Node.SIZE
+HISTORY_SIZE, SMOOTHED_SIZE = History.SIZE, Smoothed.SIZE
+BUSY_ENOUGH = 0.75  # of the lanes, for a block to go on as it is
+
+
+class Setup(NamedTuple):
+    """A detector, a particle and the options, as the kernels take them."""
+
+    layout: Layout
+    medium: Medium
+    options: Options
+
+
+@inline_kernel
+def _seed(block: Block, scratch: Scratch, setup: Setup, per_hit: Any) -> None:
+    nodes = occupancy(block)[1]
+    if per_hit is not None and setup.options.robust:
+        one = annealing_schedule(block)[0]
+        for temperature in SEED_TEMPERATURES:
+            seed_block(block, scratch, nodes, setup.medium, setup.options, True)
+            reweigh(block, scratch, nodes, one * temperature, one)
+    seed_block(block, scratch, nodes, setup.medium, setup.options, None)
+
+
+@kernel
+def _pass(
+    block: Block, scratch: Scratch, medium: Medium, options: Options, eigen: Any, per_hit: Any
+) -> None:
+    nodes = occupancy(block)[1]
+    sweep = run_filter(block, scratch, nodes, medium, options, eigen)
+    theta = solve_theta(block, sweep, medium, options)
+    shift = run_smoother(block, scratch, nodes, sweep, theta, per_hit)
+    weighing = plain_weighing(block)
+    if per_hit is not None and options.robust:
+        heat, share = annealing_schedule(block)
+        weighing = reweigh(block, scratch, nodes, heat, share)
+    judge(block, sweep, theta, shift, weighing, medium, options)
+
+
+@inline_kernel
+def _harvest(
+    block: Block,
+    scratch: Scratch,
+    surveyed: Surveyed,
+    hits: Hits,
+    layout: Layout,
+    results: Results,
+    per_hit: Any,
+) -> None:
+    slots = block.tracks[0]
+    for lane in range(slots.shape[1]):
+        if slots[TRACK.nodes, lane] == 0:
+            continue
+        index = int(slots[TRACK.number, lane])
+        results.integers[PASSES, results.first + index] += 1
+        if slots[TRACK.publish, lane]:
+            write_track(results, block, lane, surveyed, hits, layout)
+            if per_hit is not None:
+                if results.integers[STATUS, results.first + index] == Status.OK.value:
+                    write_hits(per_hit, scratch, lane, index, surveyed, hits)
+                else:
+                    blank_hits(per_hit, hits.offsets[index], hits.offsets[index + 1])
+        if slots[TRACK.finished, lane]:
+            slots[TRACK.nodes, lane] = 0
+
+
+@kernel
+def _line_up(queue: Any, chosen: Any, tracks: Any, places: Any) -> int:
+    """Queue the sound tracks, longest first, by a counting sort. Returns how many there are."""
+    for index in chosen:
+        if tracks[index].status == Status.OK.value:
+            places[tracks[index].nodes] += 1
+    total = 0
+    for nodes in range(len(places) - 1, -1, -1):
+        places[nodes], total = total, total + places[nodes]
+    for index in chosen:
+        if tracks[index].status == Status.OK.value:
+            queue[places[tracks[index].nodes]] = index
+            places[tracks[index].nodes] += 1
+    return total
+
+
+@register_jitable
+def _records(count: int, size: int, like: Any) -> Any:
+    width = VECTOR_BYTES // like.itemsize
+    return aligned_zeros(count * size * width, like.dtype).reshape(count, size, width)
+
+
+@entry_point
+def fit_tracks(
+    hits: Hits, chosen: Any, setup: Setup, results: Results, method: Any, per_hit: Any
+) -> None:
+    """Fit the tracks whose indices are `chosen`. The caller has checked the offsets and shapes.
+
+    `method` is None except for `eig` and `paper`, and `per_hit` is None or a `HitResults`. What
+    they switch off is not compiled.
+    """
+    layout, medium, options = setup
+    count = hits.table.shape[1]
+    surveyed = Surveyed(
+        np.zeros(len(hits.offsets) - 1, SURVEY), np.empty(count, np.uint32), np.empty(count, FOUND)
+    )
+    longest = 2
+    for index in chosen:
+        track, start, stop = surveyed.tracks[index], hits.offsets[index], hits.offsets[index + 1]
+        order = surveyed.order[start:stop]
+        track.status = survey_track(track, order, surveyed.found, start, hits, layout, options)
+        results.integers[UNMATCHED, results.first + index] = track.unmatched
+        results.integers[PASSES, results.first + index] = 0
+        if track.status == Status.OK.value:
+            longest = max(longest, track.nodes)
+        else:
+            write_failure(results, index, track.status)
+            if per_hit is not None:
+                blank_hits(per_hit, start, stop)
+    queue = np.empty(len(chosen), np.int64)
+    waiting = _line_up(queue, chosen, surveyed.tracks, np.zeros(longest + 1, np.int64))
+
+    like = medium.cells
+    fresh = Block(_records(1, TRACK_SIZE, like), _records(longest, NODE_SIZE, like))
+    slow = Block(_records(1, TRACK_SIZE, like), _records(longest, NODE_SIZE, like))
+    smoothed = _records(0 if per_hit is None else longest, SMOOTHED_SIZE, like)
+    scratch = Scratch(_records(longest, HISTORY_SIZE, like), smoothed)
+    width = fresh.tracks.shape[2]
+    eigen = new_eigen_work(method, width)
+
+    taken = 0
+    while True:
+        busy, slow_busy = occupancy(fresh)[0], occupancy(slow)[0]
+        if slow_busy == width or (slow_busy > 0 and busy == 0 and taken == waiting):
+            block = slow
+        elif busy >= BUSY_ENOUGH * width:
+            block = fresh
+        elif busy > 0:
+            lane = 0
+            while fresh.tracks[0, TRACK.nodes, lane] == 0:
+                lane += 1
+            move_track(fresh, lane, slow, occupancy(slow)[2], per_hit is not None)
+            continue
+        elif taken < waiting:
+            for lane in range(min(width, waiting - taken)):
+                pack_track(fresh, lane, queue[taken], surveyed, hits, layout, options)
+                taken += 1
+            _seed(fresh, scratch, setup, per_hit)
+            block = fresh
+        else:
+            return
+        _pass(block, scratch, medium, options, eigen, per_hit)
+        _harvest(block, scratch, surveyed, hits, layout, results, per_hit)

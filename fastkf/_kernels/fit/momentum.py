@@ -1,0 +1,50 @@
+"""The reference momentum at a track's last hit: from its range, or from its curvature."""
+
+from typing import Any, NamedTuple
+
+from fastkf._kernels.fit.block import Track
+from fastkf._kernels.fit.inputs import Options
+from fastkf._kernels.matrix import Vector
+from fastkf._kernels.step import secant_of
+from fastkf._kernels.tables import Medium, momentum_of_range
+from fastkf._lanes import Lanes, Mask, clip, copysign, maximum, minimum, sqrt
+
+MOMENTA = (0.02, 1e4)  # GeV; a reference stays between them
+MAX_SECANT = 5.0  # a steeper muon scatters or bends back to a plane before it runs further
+CURL_ERROR = 0.3  # relative, of the path after a turn, of which the hits show only chords
+
+
+class Remainder(NamedTuple):
+    """What is left at the last hit to a particle that stops before the next plane."""
+
+    depth: Any
+    momentum: Any
+    momentum_variance: Any
+
+
+def remainder(track: Track, end: Vector, medium: Medium) -> Remainder:
+    """The stop is anywhere in the material beyond with equal chance."""
+    beyond = track.beyond_depth * minimum(secant_of(end), MAX_SECANT)
+    depth = beyond / 2 + track.curl_depth
+    momentum, per_depth = momentum_of_range(medium, depth)
+    curl = CURL_ERROR * track.curl_depth
+    variance = (beyond * beyond / 12 + curl * curl) * per_depth * per_depth
+    return Remainder(depth, maximum(momentum, MOMENTA[0]), variance)
+
+
+def ends_inside(track: Track, end: Vector, options: Options) -> Mask:
+    """Whether the planes after the last hit would have seen the particle, had it gone on."""
+    x, y = (end[i] + end[i + 2] * track.beyond_distance for i in range(2))
+    x_low, x_high, y_low, y_high = options.bounds
+    return (x > x_low) & (x < x_high) & (y > y_low) & (y < y_high)
+
+
+def end_qop(mean_qop: Lanes, loss: Lanes, lowest: Lanes) -> Lanes:
+    """q/p at the last hit, such that its geometric mean with that at the first is `mean_qop`.
+
+    The bending is nearly linear in that mean, and no value of it stops the reference early.
+    `loss` is the momentum lost between the two, and `lowest` the least that must be left.
+    """
+    mean = 1 / maximum(abs(mean_qop), 1 / MOMENTA[1])
+    momentum = mean * mean / (sqrt(loss * loss / 4 + mean * mean) + loss / 2)
+    return copysign(1 / clip(momentum, lowest, MOMENTA[1]), mean_qop)

@@ -1,0 +1,123 @@
+"""Writing the results of a block's lanes to the output columns."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastkf._kernels.fit.block import Block, Scratch, Smoothed
+from fastkf._kernels.fit.hits import BOTH_VIEWS
+from fastkf._kernels.fit.inputs import Hits, Layout
+from fastkf._kernels.fit.packing import TRACK, Surveyed
+from fastkf._kernels.status import Flag, Status
+from fastkf._lanes import kernel
+
+REALS = ("x", "y", "tx", "ty", "qop", "z", "p", "cos_theta", "phi", "chi2", "p_range")
+Z, P, COS_THETA, PHI, CHI2, P_RANGE = range(5, len(REALS))
+INTEGERS = ("status", "flags", "charge", "ndf", "nhit", "unmatched", "passes")
+STATUS, FLAGS, CHARGE, NDF, NHIT, UNMATCHED, PASSES = range(len(INTEGERS))
+SMOOTH_REALS = (
+    *(f"smooth_{name}" for name in REALS[:5]),
+    *("residual_u", "residual_v", "residual_u_error", "residual_v_error"),
+)
+RESIDUAL, RESIDUAL_ERROR = 5, 7
+SMOOTHED = Smoothed.offsets()
+
+
+class Results(NamedTuple):
+    """This call's tracks start at column `first`."""
+
+    reals: Any  # (REALS, tracks)
+    integers: Any  # (INTEGERS, tracks)
+    covariance: Any  # (tracks, 15)
+    first: int
+
+
+class HitResults(NamedTuple):
+    """This call's hits start at column `first`. Arrays that no option asks for have no hits."""
+
+    reals: Any  # (SMOOTH_REALS, hits)
+    covariance: Any  # (hits, 15)
+    weight: Any
+    first: int
+
+
+@kernel
+def write_failure(results: Results, index: int, status: int) -> None:
+    out = results.first + index
+    for row in range(len(REALS)):
+        results.reals[row, out] = np.nan
+    for element in range(15):
+        results.covariance[out, element] = np.nan
+    for row in range(UNMATCHED):
+        results.integers[row, out] = 0
+    results.integers[STATUS, out] = status
+
+
+@kernel
+def write_track(
+    results: Results, block: Block, lane: int, surveyed: Surveyed, hits: Hits, layout: Layout
+) -> None:
+    slots = block.tracks[0]
+    index, status = int(slots[TRACK.number, lane]), int(slots[TRACK.status, lane])
+    if status != Status.OK.value:
+        write_failure(results, index, status)
+        return
+    track, out = surveyed.tracks[index], results.first + index
+    reals, integers = results.reals, results.integers
+    for i in range(5):
+        reals[i, out] = slots[TRACK.state + i, lane]
+    for i in range(15):
+        results.covariance[out, i] = slots[TRACK.covariance + i, lane]
+    tx, ty, qop = reals[2, out], reals[3, out], reals[4, out]
+    first_hit = surveyed.found[surveyed.order[hits.offsets[index]]]
+    reals[Z, out] = layout.planes[first_hit.plane].true_z
+    reals[P, out] = 1 / abs(qop)
+    reals[COS_THETA, out] = track.flight / math.sqrt(1 + tx * tx + ty * ty)
+    reals[PHI, out] = math.atan2(track.flight * ty, track.flight * tx)
+    reals[CHI2, out] = slots[TRACK.chi2, lane]
+    reals[P_RANGE, out] = slots[TRACK.range_momentum, lane]
+    flags = track.flags | int(slots[TRACK.flags, lane])
+    integers[STATUS, out], integers[FLAGS, out] = status, flags
+    integers[CHARGE, out] = 0 if flags & Flag.STRAIGHT.value else 1 if qop > 0 else -1
+    integers[NDF, out], integers[NHIT, out] = slots[TRACK.ndf, lane], track.used
+
+
+@kernel
+def blank_hits(out: HitResults, start: int, stop: int) -> None:
+    for hit in range(out.first + start, out.first + stop):
+        if len(out.covariance):
+            for row in range(len(SMOOTH_REALS)):
+                out.reals[row, hit] = np.nan
+            for element in range(15):
+                out.covariance[hit, element] = np.nan
+        if len(out.weight):
+            out.weight[hit] = np.nan
+
+
+@kernel
+def write_hits(
+    out: HitResults, scratch: Scratch, lane: int, index: int, surveyed: Surveyed, hits: Hits
+) -> None:
+    """A hit that the fit did not use has a weight of 0, and NaN for the rest."""
+    smoothed = scratch.smoothed
+    for hit in range(hits.offsets[index], hits.offsets[index + 1]):
+        views, node = surveyed.found[hit].views, np.uintp(surveyed.found[hit].node)
+        at = np.uintp(out.first + hit)
+        if views == 0:
+            blank_hits(out, hit, hit + 1)
+        view = int(views == 2)
+        if len(out.weight):
+            out.weight[at] = smoothed[node, SMOOTHED.weight + view, lane] if views else 0.0
+        if views == 0 or len(out.covariance) == 0:
+            continue
+        for i in range(5):
+            out.reals[i, at] = smoothed[node, SMOOTHED.state + i, lane]
+        for i in range(15):
+            out.covariance[at, i] = smoothed[node, SMOOTHED.covariance + i, lane]
+        for i in range(2):
+            residual = error = np.nan
+            if i == 0 or views == BOTH_VIEWS:
+                residual = smoothed[node, SMOOTHED.residual + view + i, lane]
+                error = smoothed[node, SMOOTHED.residual_error + view + i, lane]
+            out.reals[RESIDUAL + i, at], out.reals[RESIDUAL_ERROR + i, at] = residual, error

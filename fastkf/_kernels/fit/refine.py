@@ -1,0 +1,185 @@
+"""One Gauss-Newton pass: trace, filter and smooth about the reference, which then moves.
+
+Each leg is linearised about the last pass's smoothed position and slope. The reference's q/p is
+that of the mean energy loss, from its value at the last hit; theta is the error of that value.
+"""
+
+from typing import Any, NamedTuple
+
+from fastkf._kernels.filter import Estimate, predict, prior
+from fastkf._kernels.fit.block import (
+    STOPPED,
+    STRAIGHT,
+    Block,
+    History,
+    Node,
+    Scratch,
+    Smoothed,
+    Track,
+    is_live,
+    kind_at,
+    recall,
+)
+from fastkf._kernels.fit.inputs import Options
+from fastkf._kernels.fit.momentum import Remainder, remainder
+from fastkf._kernels.fit.node_maths import (
+    MAX_SLOPE,
+    no_hindsight,
+    record_residuals,
+    slope_prior,
+    take_hits,
+)
+from fastkf._kernels.matrix import Vector, add_scaled, pack, unpack
+from fastkf._kernels.smoother import Hindsight, smoothed_covariance, smoothed_state, step_back
+from fastkf._kernels.step import Heading
+from fastkf._kernels.tables import Cell, Medium, load_cell
+from fastkf._kernels.transport import Leg, cross_cell
+from fastkf._lanes import (
+    Lanes,
+    Mask,
+    any_lane,
+    clip,
+    dense,
+    inline,
+    inline_kernel,
+    log,
+    maximum,
+    where,
+)
+
+UNDAMPED_PASSES = 4  # later ones move the reference half way, which ends a see-saw
+
+
+class Sweep(NamedTuple):
+    """The filter at one node."""
+
+    reference: Vector
+    estimate: Estimate
+    z: Any
+    depth: Any  # crossed since node 0
+    log_inflation: Any  # the log of the determinant of the residuals' covariance, less a constant
+    worst_inflation: Any
+
+
+class Theta(NamedTuple):
+    value: Any
+    variance: Any
+    chi2: Any  # of the whole track
+    left: Remainder
+
+
+class Shift(NamedTuple):
+    """How far the smoother moved the reference's direction: the square of an angle."""
+
+    total: Any
+    largest: Any
+
+
+@inline
+def _setting(block: Block) -> tuple[Heading, Mask]:
+    track = Track(block.tracks)
+    return Heading(track.flight, -track.flight), track.mode != STRAIGHT
+
+
+@inline
+def _start(block: Block, scratch: Scratch) -> Sweep:
+    track, end = Track(block.tracks), Node(block.nodes, 0).reference
+    # Centred on the reference, the prior pulls nowhere once the fit has converged.
+    wide = slope_prior(track, end)
+    estimate = prior(track.position_prior, wide, (0.0,) * 5, (0.0, 0.0, 0.0, 0.0, 1.0))
+    reference = (*end, track.qop)
+    estimate = take_hits(block, scratch, 0, reference, dense(estimate, wide))[0]
+    return Sweep(reference, estimate, track.z, *dense((0.0, -2 * log(wide), 1.0), wide))
+
+
+@inline
+def _arrive(block: Block, scratch: Scratch, k: Lanes, before: Sweep, cell: Cell, leg: Leg) -> Sweep:
+    moved = cell.core > 0
+    reference = (*where(moved, Node(block.nodes, k).reference, leg.state[:4]), leg.state[4])
+    shift = (*add_scaled(leg.state[:4], -1.0, reference[:4]), 0.0)
+    History(scratch.history, k).transport = [element for row in leg.transport for element in row]
+    estimate = predict(before.estimate, leg.transport, unpack(leg.noise), shift, (0.0,) * 5)
+    estimate, inflation = take_hits(block, scratch, k, reference, estimate)
+    return Sweep(
+        reference,
+        estimate,
+        before.z - Track(block.tracks).flight * (cell.lead + cell.core + cell.trail),
+        before.depth + where(moved, cell.depth * leg.path / cell.core, 0.0),
+        before.log_inflation + log(inflation),
+        maximum(inflation, before.worst_inflation),
+    )
+
+
+@inline_kernel
+def run_filter(
+    block: Block, scratch: Scratch, nodes: int, medium: Medium, options: Options, eigen: Any
+) -> Sweep:
+    heading, with_field = _setting(block)
+    sweep = _start(block, scratch)
+    kind = kind_at(block, 1)
+    cell = load_cell(medium, kind, with_field)
+    for k in range(1, nodes):
+        if any_lane(kind_at(block, k) != kind):
+            kind = kind_at(block, k)
+            cell = load_cell(medium, kind, with_field)
+        leg = cross_cell(sweep.reference, sweep.z, cell, heading, medium, options.noise, eigen)
+        sweep = _arrive(block, scratch, k, sweep, cell, leg)
+    return sweep
+
+
+def range_information(track: Track, left: Remainder) -> Lanes:
+    """1 / the variance of theta that a stop implies. The reference is then at its mean."""
+    momentum2 = 1 / (track.qop * track.qop)
+    return momentum2 * momentum2 / left.momentum_variance  # type: ignore[no-any-return]
+
+
+@inline
+def solve_theta(block: Block, sweep: Sweep, medium: Medium, options: Options) -> Theta:
+    track, estimate = Track(block.tracks), sweep.estimate
+    left = remainder(track, Node(block.nodes, 0).reference, medium)
+    with_range = (track.mode == STOPPED) & options.use_range
+    information = estimate.information + where(with_range, range_information(track, left), 0.0)
+    variance = where(track.mode == STRAIGHT, 0.0, 1 / information)
+    theta = estimate.pull * variance
+    return Theta(theta, variance, estimate.chi2 - theta * estimate.pull, left)
+
+
+def damping(track: Track) -> Lanes:
+    """The share of the way that the reference moves."""
+    return where(track.passes < UNDAMPED_PASSES, dense(1.0, track.passes), 0.5)  # type: ignore[no-any-return]
+
+
+@inline
+def _smooth(
+    block: Block, scratch: Scratch, k: Lanes, later: Hindsight, shift: Shift, theta: Theta
+) -> tuple[Hindsight, Shift]:
+    history, kept = History(scratch.history, k), Node(block.nodes, k)
+    elements = history.transport
+    node = recall(block, history, k, tuple(elements[i : i + 5] for i in range(0, 25, 5)))
+    state = smoothed_state(later, node, theta.value)
+    if later.curvature:
+        smoothed = Smoothed(scratch.smoothed, k)
+        covariance = smoothed_covariance(later, node, theta.variance)
+        smoothed.state, smoothed.covariance = state, pack(covariance)
+        record_residuals(block, smoothed, k, state, covariance)
+
+    old = kept.reference
+    move = add_scaled(state[:4], -1.0, old)
+    x, y, tx, ty = add_scaled(old, damping(Track(block.tracks)), move)
+    kept.reference = x, y, clip(tx, -MAX_SLOPE, MAX_SLOPE), clip(ty, -MAX_SLOPE, MAX_SLOPE)
+    angle2 = (move[2] * move[2] + move[3] * move[3]) / (1 + old[2] * old[2] + old[3] * old[3])
+    angle2 = where(is_live(block, k), angle2, 0.0)
+    shift = Shift(shift.total + angle2, maximum(shift.largest, angle2))
+    return step_back(later, node, theta.value), shift
+
+
+@inline_kernel
+def run_smoother(
+    block: Block, scratch: Scratch, nodes: int, sweep: Sweep, theta: Theta, per_hit: Any
+) -> Shift:
+    """`per_hit` is None for the reference alone; else each node's `Smoothed` is filled too."""
+    later = no_hindsight(sweep.estimate, per_hit)
+    shift = Shift(later.state[0], later.state[0])
+    for k in range(nodes - 1, -1, -1):
+        later, shift = _smooth(block, scratch, k, later, shift, theta)
+    return shift

@@ -1,0 +1,180 @@
+"""The seed: a linear least-squares fit of the hits to the field integral along them.
+
+The filter and smoother solve it, for (x, y, tx, ty). Here theta scales a guessed profile of q/p
+along the track: that of a particle that stops, if the track ends inside, else a faster one.
+"""
+
+from typing import Any, NamedTuple
+
+from fastkf._kernels.field import field_at
+from fastkf._kernels.filter import Estimate, predict, prior
+from fastkf._kernels.fit.block import (
+    FREE,
+    STOPPED,
+    STRAIGHT,
+    Block,
+    History,
+    Node,
+    Scratch,
+    Smoothed,
+    Track,
+    kind_at,
+    recall,
+)
+from fastkf._kernels.fit.inputs import Options
+from fastkf._kernels.fit.momentum import end_qop, ends_inside, remainder
+from fastkf._kernels.fit.node_maths import (
+    MAX_SLOPE,
+    no_hindsight,
+    record_residuals,
+    slope_prior,
+    take_hits,
+)
+from fastkf._kernels.matrix import symmetric
+from fastkf._kernels.motion import KAPPA, lorentz, slope_variance
+from fastkf._kernels.smoother import Hindsight, smoothed_covariance, smoothed_state, step_back
+from fastkf._kernels.step import secant_of
+from fastkf._kernels.tables import Cell, Medium, load_cell, momentum_of_range
+from fastkf._kernels.transport import drift_matrix, thin_noise
+from fastkf._lanes import (
+    Lanes,
+    any_lane,
+    clip,
+    copysign,
+    dense,
+    inline,
+    kernel,
+    maximum,
+    sqrt,
+    where,
+)
+
+SPARE_DEPTH = 2.0  # GeV: guessed to be left to a particle that leaves the detector
+BENDING_SLACK = 0.2  # the share of a cell's bending that the guessed profile may miss
+WIDEST_QOP = 30.0  # 1/GeV: a prior that keeps theta finite where there is no field
+NOT_STOPPED = 4.0  # sigmas by which too little bending rules a stop out at once
+ORIGIN = (0.0,) * 4
+
+
+class Progress(NamedTuple):
+    estimate: Estimate
+    z: Any
+    depth: Any  # left to the particle
+
+
+@inline
+def _start(block: Block, scratch: Scratch, medium: Medium, options: Options) -> Progress:
+    track, end = Track(block.tracks), Node(block.nodes, 0).reference
+    depth = remainder(track, end, medium).depth
+    depth = where(ends_inside(track, end, options), depth, depth + SPARE_DEPTH)
+    estimate = prior(track.position_prior, slope_prior(track, end), end, ORIGIN)
+    estimate = take_hits(block, scratch, 0, ORIGIN, dense(estimate, depth))[0]
+    return Progress(estimate, track.z, depth)
+
+
+@inline
+def _advance(
+    block: Block, scratch: Scratch, k: Lanes, before: Progress, cell: Cell, medium: Medium
+) -> Progress:
+    flight = Track(block.tracks).flight
+    x, y = before.estimate.offset[:2]
+    tx, ty = (clip(slope, -MAX_SLOPE, MAX_SLOPE) for slope in before.estimate.offset[2:])
+    secant = secant_of((x, y, tx, ty))
+    crossed = cell.depth * secant
+    qop = 1 / momentum_of_range(medium, before.depth + crossed / 2)[0]
+
+    to_middle, from_middle = cell.lead + cell.core / 2, cell.trail + cell.core / 2
+    dz = -flight * to_middle
+    field = field_at(medium.field, x + tx * dz, y + ty * dz, before.z + dz, cell.magnetised)
+    bend_x, bend_y = (-KAPPA * cell.core * qop * secant * f for f in lorentz(tx, ty, field.value))
+    lever = -flight * from_middle
+
+    slopes = slope_variance(tx, ty, qop, secant, medium.mass)
+    core = cell.scattering * cell.core
+    whole = cell._replace(
+        thin0=cell.thin0 + core,
+        thin1=cell.thin1 + core * from_middle,
+        thin2=cell.thin2 + core * (from_middle * from_middle + cell.core * cell.core / 12),
+    )
+    scattering = thin_noise(slopes, whole, -flight, 1.0, 4)
+    slack = BENDING_SLACK**2 * (bend_x * bend_x + bend_y * bend_y)
+    noise = symmetric(4, lambda i, j: scattering[i][j] + (slack if i == j > 1 else 0.0))
+
+    dz = dz + lever
+    History(scratch.history, k).transport = (dz,)
+    source = (bend_x * lever, bend_y * lever, bend_x, bend_y)
+    estimate = predict(before.estimate, drift_matrix(dz, 4), noise, ORIGIN, source)
+    estimate = take_hits(block, scratch, k, ORIGIN, estimate)[0]
+    return Progress(estimate, before.z + dz, before.depth + crossed)
+
+
+class Scale(NamedTuple):
+    """Theta, and the guessed profile that it scales."""
+
+    theta: Any
+    variance: Any
+    mean_qop: Any  # geometric, of the two ends
+    loss: Any
+    stopping: Any  # whether the profile is that of a stop
+
+
+@inline
+def _solve(first: Progress, last: Progress, medium: Medium) -> Scale:
+    low, high = (momentum_of_range(medium, each.depth)[0] for each in (first, last))
+    mean_qop = 1 / sqrt(low * high)
+    variance = 1 / (last.estimate.information + mean_qop * mean_qop / WIDEST_QOP**2)
+    stopping = first.depth < SPARE_DEPTH
+    return Scale(last.estimate.pull * variance, variance, mean_qop, high - low, stopping)
+
+
+@inline
+def _smooth(block: Block, scratch: Scratch, k: Lanes, later: Hindsight, scale: Scale) -> Hindsight:
+    history = History(scratch.history, k)
+    node = recall(block, history, k, drift_matrix(history.transport[0], 4))
+    state = smoothed_state(later, node, scale.theta)
+    Node(block.nodes, k).reference = (
+        *state[:2],
+        *(clip(t, -MAX_SLOPE, MAX_SLOPE) for t in state[2:]),
+    )
+    if later.curvature:
+        covariance = smoothed_covariance(later, node, scale.variance)
+        record_residuals(block, Smoothed(scratch.smoothed, k), k, state, covariance)
+    return step_back(later, node, scale.theta)
+
+
+@inline
+def _choose_mode(block: Block, scale: Scale, medium: Medium, options: Options) -> None:
+    track, end = Track(block.tracks), Node(block.nodes, 0).reference
+    lowest, error = remainder(track, end, medium).momentum, sqrt(scale.variance)
+    straight = (error * scale.mean_qop > options.straight_above) | (track.coordinates < 6)
+    too_stiff = scale.stopping & (abs(scale.theta) + NOT_STOPPED * error < 1)
+    stopped = ends_inside(track, end, options) & ~too_stiff
+    track.mode = where(straight, STRAIGHT, where(stopped, dense(STOPPED, error), FREE))
+    curved = end_qop(scale.theta * scale.mean_qop, scale.loss, lowest)
+    track.qop = where(
+        straight,
+        1 / maximum(options.momentum - scale.loss, lowest),
+        where(stopped, copysign(1 / lowest, scale.theta), curved),
+    )
+    track.passes = 0.0
+    track.score_to_beat = float("inf")
+
+
+@kernel
+def seed_block(
+    block: Block, scratch: Scratch, nodes: int, medium: Medium, options: Options, residuals: Any
+) -> None:
+    """Set each node's reference and each track's mode. `residuals` is None, or asks for them."""
+    first = progress = _start(block, scratch, medium, options)
+    kind = kind_at(block, 1)
+    cell = load_cell(medium, kind, kind >= 0)
+    for k in range(1, nodes):
+        if any_lane(kind_at(block, k) != kind):
+            kind = kind_at(block, k)
+            cell = load_cell(medium, kind, kind >= 0)
+        progress = _advance(block, scratch, k, progress, cell, medium)
+    scale = _solve(first, progress, medium)
+    later = no_hindsight(progress.estimate, residuals)
+    for k in range(nodes - 1, -1, -1):
+        later = _smooth(block, scratch, k, later, scale)
+    _choose_mode(block, scale, medium, options)

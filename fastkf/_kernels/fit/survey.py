@@ -1,0 +1,177 @@
+"""A first look at each track: check its hits, order them, and give each its node."""
+
+from typing import Any
+
+import numpy as np
+
+from fastkf._kernels.fit.hits import (
+    BOTH_VIEWS,
+    LARGEST,
+    column,
+    find_plane,
+    measure,
+    views_of,
+)
+from fastkf._kernels.fit.inputs import MAX_HITS, Hits, Layout, Options
+from fastkf._kernels.fit.ordering import AS_GIVEN, SORTED, put_in_order
+from fastkf._kernels.status import Flag, Status
+from fastkf._lanes import inline_kernel, kernel
+
+SURVEY = np.dtype(
+    [
+        ("status", "i4"),
+        ("flags", "i4"),
+        ("flight", "i4"),
+        ("unmatched", "i4"),  # hits on no plane
+        ("used", "i4"),  # hits that the fit takes; they lead the track's part of `order`
+        ("coordinates", "i4"),
+        ("nodes", "i4"),
+        ("final_plane", "i4"),  # of the very last hit, which may come after a turn
+        ("curl_depth", "f8"),  # crossed after the turn
+    ]
+)
+
+MIN_COORDINATES = 5  # one more than a straight line has parameters
+PRECISIONS = (1e-12, 1e12)  # errors from 1 nm to 1 km
+# In the robust fit, this few hits beyond this many empty planes at a track's end are noise.
+STRAY_HITS, STRAY_GAP = 2, 5
+
+
+@inline_kernel
+def _locate(order: Any, found: Any, start: int, hits: Hits, layout: Layout, track: Any) -> int:
+    """Find each hit's plane and views, and return the status."""
+    status = Status.OK.value
+    plane = step = 0
+    for i in range(len(order)):
+        hit = order[i] = start + i
+        previous, plane = plane, find_plane(hits, layout, hit, plane + step)
+        step = plane - previous
+        if plane < 0:
+            placed = np.isfinite(column(hits, max(hits.rows.z, hits.rows.layer), hit))
+            track.unmatched += placed
+            status = Status.OFF_PLANE.value if placed else Status.NON_FINITE.value
+            continue
+        views = views_of(hits, layout, hit, plane)
+        found[hit].plane, found[hit].views = plane, views
+        if views == 0:
+            status = Status.BAD_HIT.value
+        for view in range(2):
+            if views >> view & 1:
+                value, precision = measure(hits, layout, hit, plane, views, view)
+                if not (abs(value) < LARGEST and PRECISIONS[0] < precision < PRECISIONS[1]):
+                    finite = abs(value) < LARGEST and abs(precision) > 0
+                    status = Status.BAD_HIT.value if finite else Status.NON_FINITE.value
+    return status
+
+
+@kernel
+def _curl_depth(order: Any, found: Any, hits: Hits, layout: Layout) -> float:
+    """The material along these hits' chords, at the stack's mean density."""
+    planes, path = layout.planes, 0.0
+    for i in range(1, len(order)):
+        dz = planes[found[order[i]].plane].z - planes[found[order[i - 1]].plane].z
+        dx = column(hits, hits.rows.x, order[i]) - column(hits, hits.rows.x, order[i - 1])
+        dy = column(hits, hits.rows.y, order[i]) - column(hits, hits.rows.y, order[i - 1])
+        chord = np.sqrt(dx * dx + dy * dy + dz * dz)
+        path += chord if chord < LARGEST else 2 * abs(dz)  # strips give no chord
+    return path * planes[-1].depth / (planes[-1].z - planes[0].z)
+
+
+@inline_kernel
+def _choose(order: Any, found: Any, flight: int, compete: bool, timed: bool, flown: bool) -> int:
+    """Drop the hits after a turn and those that share a view. Returns the first hit past the turn.
+
+    Of hits that share a view the first stays if they are in order of time, or if they end a path as
+    flown, where the second is the way back. Otherwise nothing tells which is right.
+    """
+    start = 0
+    while start < len(order):
+        plane, stop, seen, shared, again = found[order[start]].plane, start, 0, 0, -1
+        while stop < len(order) and found[order[stop]].plane == plane:
+            views = found[order[stop]].views
+            again = stop if again < 0 and views & seen else again
+            shared |= views & seen
+            seen |= views
+            stop += 1
+        turns = stop < len(order) and (found[order[stop]].plane - plane) * flight < 0
+        ends = turns or (stop == len(order) and flown and not compete)
+        if shared and (turns or not compete):
+            for i in range(again if timed or ends else start, stop):
+                if found[order[i]].views & shared:
+                    found[order[i]].views = 0
+        if ends:
+            for i in range(stop, len(order)):
+                found[order[i]].views = 0
+            return again if shared else stop
+        start = stop
+    return len(order)
+
+
+@kernel
+def _drop_strays(order: Any, found: Any) -> None:
+    """Far from the track, any hit fits: extrapolation is too loose to weigh it down."""
+    count = len(order)
+    if count > 4 * STRAY_HITS:
+        for i in range(1, STRAY_HITS + 1):
+            if abs(found[order[i]].plane - found[order[i - 1]].plane) > STRAY_GAP:
+                for hit in order[:i]:
+                    found[hit].views = 0
+            if abs(found[order[-i]].plane - found[order[-i - 1]].plane) > STRAY_GAP:
+                for hit in order[count - i :]:
+                    found[hit].views = 0
+
+
+@inline_kernel
+def _number_nodes(order: Any, found: Any, layout: Layout, track: Any) -> None:
+    """Move the used hits to the front. A node takes a second hit if it has that view free."""
+    used = 0
+    for hit in order:
+        if found[hit].views:
+            order[used] = hit
+            used += 1
+    node, taken, coordinates = 0, 0, 0
+    boundary = layout.planes[found[order[max(used - 1, 0)]].plane].boundary
+    for i in range(used - 1, -1, -1):
+        hit = found[order[i]]
+        here = layout.planes[hit.plane].boundary
+        if here != boundary or taken & hit.views:
+            node += max(abs(here - boundary), 1)
+            boundary, taken = here, 0
+        hit.node = node
+        taken |= hit.views
+        coordinates += 2 if hit.views == BOTH_VIEWS else 1
+    track.used, track.nodes, track.coordinates = used, node + 1, coordinates
+
+
+@kernel
+def survey_track(
+    track: Any, order: Any, found: Any, start: int, hits: Hits, layout: Layout, options: Options
+) -> int:
+    """Fill `track`, and the parts of `order` and `found` that are its own. Returns the status."""
+    if len(order) == 0:
+        return Status.EMPTY.value
+    if len(order) > MAX_HITS:
+        return Status.TOO_MANY_HITS.value
+    status = _locate(order, found, start, hits, layout, track)
+    if status != Status.OK.value:
+        return status
+    track.flight, done = put_in_order(order, found, hits, layout, options.direction)
+    if track.flight == 0:
+        return Status.NO_DIRECTION.value
+    timed = done == SORTED and hits.rows.t >= 0
+    turn = _choose(order, found, track.flight, options.robust, timed, done == AS_GIVEN)
+    track.final_plane = found[order[-1]].plane
+    if turn < len(order):
+        track.flags |= Flag.CURLED_BACK.value
+        track.curl_depth = _curl_depth(order[turn - 1 :], found, hits, layout)
+    if options.robust:
+        _drop_strays(order[:turn], found)
+    _number_nodes(order, found, layout, track)
+    if done != AS_GIVEN:
+        track.flags |= Flag.REORDERED.value
+    if track.used < turn:
+        track.flags |= Flag.HITS_IGNORED.value
+    if track.coordinates < MIN_COORDINATES:
+        return Status.TOO_FEW_HITS.value
+    spans = found[order[0]].plane != found[order[track.used - 1]].plane
+    return Status.OK.value if spans else Status.TOO_FEW_HITS.value

@@ -1,0 +1,186 @@
+"""After a pass: each track's result, whether it has converged, and what to try next.
+
+A track that ends inside the detector is first linearised about the momentum of its range, which
+is far better known than that of its curvature. If the curvature then disagrees, a free fit is
+made too, and the likelier of the two stands.
+"""
+
+import math
+from typing import Any
+
+from fastkf._kernels.filter import with_theta_variance
+from fastkf._kernels.fit.annealing import Weighing
+from fastkf._kernels.fit.block import FREE, STOPPED, STRAIGHT, Block, Node, Track
+from fastkf._kernels.fit.inputs import Options
+from fastkf._kernels.fit.momentum import MOMENTA, end_qop, remainder
+from fastkf._kernels.fit.node_maths import slope_prior
+from fastkf._kernels.fit.refine import Shift, Sweep, Theta, damping, range_information
+from fastkf._kernels.matrix import Matrix, Vector, add_scaled, pack, symmetric, unpack
+from fastkf._kernels.status import Flag, Status
+from fastkf._kernels.tables import Medium, momentum_of_range
+from fastkf._lanes import (
+    Lanes,
+    Mask,
+    clip,
+    copysign,
+    dense,
+    floor,
+    inline,
+    is_finite,
+    maximum,
+    sqrt,
+    where,
+)
+
+# A pass has converged if it moved the reference by less than all of these.
+MEAN_TURN = 0.02  # rad, root mean square over the nodes
+LARGEST_TURN = 0.1
+MOMENTUM_CHANGE = 0.02  # relative
+STRAIGHT_MOMENTUM_CHANGE = 1e-3
+WEIGHT_CHANGE = 0.01  # see `Weighing.change`
+# Where the field or the number of steps jumps, the reference may never settle. Such a track is
+# accepted at the last pass if its result has.
+MAX_PASSES = 12
+RESULT_CHANGE = 0.5  # sigmas
+
+DOUBT = 1.5  # sigmas of too little curvature that start a free fit; twice as many of too much
+STOP_ODDS = 2 * math.log(20)  # a track that ends inside is taken to stop 20 times in 21
+UNDETERMINED = 0.25  # the share of the prior's variance that shows a slope was not measured
+# Float32 keeps 7 digits. An update that shrinks a variance by more than this leaves under two.
+SINGLE_INFLATION = 1e11
+
+
+def _result(track: Track, sweep: Sweep, theta: Theta) -> tuple[Vector, Matrix]:
+    """The state and covariance at the first hit."""
+    estimate, straight = sweep.estimate, track.mode == STRAIGHT
+    state = add_scaled(sweep.reference, 1.0, estimate.offset)
+    state = add_scaled(state, theta.value, estimate.sensitivity)
+    fitted = with_theta_variance(unpack(estimate.covariance), estimate.sensitivity, theta.variance)
+    assumed = sweep.reference[4]
+
+    def element(i: int, j: int) -> Any:
+        if j < 4:
+            return fitted[i][j]
+        return where(straight, assumed * assumed if i == 4 else 0.0, fitted[i][j])
+
+    return (*state[:4], where(straight, assumed, state[4])), symmetric(5, element)
+
+
+def _is_sound(state: Vector, covariance: Matrix, chi2: Lanes) -> Mask:
+    sound = is_finite(sum((*state, *pack(covariance)), chi2)) & (state[4] != 0)
+    for i in range(5):
+        sound = sound & (covariance[i][i] > 0)
+    return sound
+
+
+def _next_qop(
+    block: Block, sweep: Sweep, theta: Theta, qop: Lanes, medium: Medium, options: Options
+) -> tuple[Lanes, Lanes, Mask]:
+    """The next reference q/p at node 0 in the track's mode and if set free, and whether it stays."""
+    track = Track(block.tracks)
+    end, first = track.qop, sweep.reference[4]
+    low, high = 1 / abs(end), 1 / abs(first)
+    lowest = remainder(track, Node(block.nodes, 0).reference, medium).momentum
+    scale = (1 + theta.value / end + qop / first) / 2
+    free = end_qop(copysign(sqrt(end * first), end) * scale, high - low, lowest)
+    straight = 1 / clip(low + options.momentum - high, lowest, MOMENTA[1])
+    stopped = copysign(1 / lowest, end)
+    chosen = where(track.mode == FREE, free, where(track.mode == STOPPED, stopped, straight))
+
+    # Judge the change by the geometric mean of the two ends, against its size or its error.
+    def mean(qop: Lanes) -> Lanes:
+        return copysign(1 / sqrt(1 / abs(qop) * (1 / abs(qop) + high - low)), qop)
+
+    error = sqrt(theta.variance) * abs(first / end)
+    free_limit = MOMENTUM_CHANGE * maximum(abs(mean(end)), where(track.mode == FREE, error, 0.0))
+    limit = where(track.mode == FREE, free_limit, STRAIGHT_MOMENTUM_CHANGE * abs(first))
+    limit = where(track.mode == STOPPED, 5 * free_limit, limit)
+    return chosen, free, abs(mean(chosen) - mean(end)) < options.tolerance * limit
+
+
+def _flags(track: Track, qop: Lanes, variance: Lanes, options: Options) -> Lanes:
+    stopped = track.mode == STOPPED
+    raised = {
+        Flag.STOPPED: stopped,
+        Flag.RANGE_USED: stopped & options.use_range,
+        Flag.STRAIGHT: track.mode == STRAIGHT,
+        Flag.QOP_UNMEASURED: variance >= qop * qop,
+    }
+    return sum(where(mask, dense(flag.value, qop), 0.0) for flag, mask in raised.items())  # type: ignore[no-any-return]
+
+
+@inline
+def plain_weighing(block: Block) -> Weighing:
+    coordinates = Track(block.tracks).coordinates
+    return Weighing(coordinates, *dense((0.0, False), coordinates))
+
+
+@inline
+def annealing_schedule(block: Block) -> tuple[Lanes, Lanes]:
+    """The temperature, and the share of the way that the weights move."""
+    track = Track(block.tracks)
+    return dense(1.0, track.passes), damping(track)
+
+
+@inline
+def judge(
+    block: Block,
+    sweep: Sweep,
+    theta: Theta,
+    shift: Shift,
+    weighing: Weighing,
+    medium: Medium,
+    options: Options,
+) -> None:
+    """Store the pass's result, mark the lanes to publish and to finish, and prepare the others."""
+    track, estimate = Track(block.tracks), sweep.estimate
+    stopped, straight = track.mode == STOPPED, track.mode == STRAIGHT
+    state, covariance = _result(track, sweep, theta)
+    sound = _is_sound(state, covariance, theta.chi2)
+    if block.tracks.dtype.itemsize == 4:
+        sound = sound & (sweep.worst_inflation < SINGLE_INFLATION)
+
+    next_qop, free_qop, steady = _next_qop(block, sweep, theta, state[4], medium, options)
+    tolerance2 = options.tolerance * options.tolerance
+    converged = (
+        steady
+        & (shift.total < tolerance2 * MEAN_TURN**2 * track.nodes)
+        & (shift.largest < tolerance2 * LARGEST_TURN**2)
+        & (weighing.change < tolerance2 * WEIGHT_CHANGE)
+    )
+    last = track.passes >= MAX_PASSES - 1
+    change = state[4] - track.last_qop
+    converged = converged | (last & (change * change < RESULT_CHANGE**2 * covariance[4][4]))
+    over = converged | last | ~sound
+
+    # Twice the negative log likelihood; the scattering that it needs speaks for a momentum too.
+    with_range = estimate.information + range_information(track, theta.left)
+    information = where(stopped, with_range, estimate.information)
+    score = estimate.chi2 - estimate.pull * estimate.pull / information + sweep.log_inflation
+    error = sqrt(1 / estimate.information + 1 / range_information(track, theta.left))
+    lack = -copysign(1.0, track.qop) * estimate.pull / (estimate.information * error)
+    doubted = stopped & over & sound & (~converged | (lack > DOUBT) | (lack < -2 * DOUBT))
+
+    parameters = where(straight, dense(4.0, score), 5.0)
+    parameters = where(stopped & options.use_range, parameters - 1, parameters)
+    ndf = floor(weighing.coordinates + 0.5) - parameters
+    wide = UNDETERMINED * slope_prior(track, sweep.reference)
+    short = (ndf < 1) | (covariance[2][2] + covariance[3][3] > wide)
+    status = where(converged, dense(Status.OK.value, score), Status.NOT_CONVERGED.value)
+    status = where(sound, where(short, Status.TOO_FEW_HITS.value, status), Status.DIVERGED.value)
+    fitted = status == Status.OK.value
+
+    track.state, track.covariance = state, pack(covariance)
+    track.chi2, track.ndf, track.status = maximum(theta.chi2, 0.0), ndf, status
+    track.range_momentum = momentum_of_range(medium, theta.left.depth + sweep.depth)[0]
+    outliers = where(weighing.rejected, dense(Flag.OUTLIERS.value, score), 0.0)
+    track.flags = _flags(track, state[4], covariance[4][4], options) + outliers
+    better = ~is_finite(track.score_to_beat) | (fitted & (score < track.score_to_beat))
+    track.publish = where(over & better, dense(1.0, score), 0.0)
+    track.finished = where(over & ~doubted, dense(1.0, score), 0.0)
+
+    track.last_qop = state[4]
+    track.score_to_beat = where(doubted & fitted, score - STOP_ODDS, track.score_to_beat)
+    track.qop = where(doubted, free_qop, track.qop + damping(track) * (next_qop - track.qop))
+    track.mode = where(doubted, FREE, track.mode)
+    track.passes = where(doubted, 0.0, track.passes + 1)

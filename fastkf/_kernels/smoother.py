@@ -1,0 +1,109 @@
+"""The smoother, in the form of Bryson and Frazier, which inverts nothing.
+
+It runs against the filter and carries what the measurements behind it say: a vector for the
+state, and for the covariance a matrix too. The names are those of `filter.py`.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from fastkf._kernels.filter import Innovation, Measurement, with_theta_variance
+from fastkf._kernels.matrix import (
+    Matrix,
+    Vector,
+    add_scaled,
+    apply,
+    dot,
+    pack,
+    product,
+    propagate,
+    symmetric,
+    transpose,
+    unpack,
+)
+
+
+class Filtered(NamedTuple):
+    """What the filter left at one node."""
+
+    state: Vector  # for theta = 0
+    sensitivity: Vector
+    covariance: Matrix
+    updates: Sequence[tuple[Measurement, Innovation]]
+    transport: Matrix  # of the leg that led here
+
+
+class Hindsight(NamedTuple):
+    """Half the first and second derivatives of the later measurements' chi2 by the state."""
+
+    state: Vector
+    sensitivity: Vector
+    curvature: Vector  # packed
+
+
+def _direction(measured: Measurement, size: int) -> Vector:
+    return (measured.cos, measured.sin, *[0.0] * (size - 2))
+
+
+def _vector_back(vector: Vector, node: Filtered, residuals: list[Any]) -> Vector:
+    for (measured, innovation), residual in zip(node.updates[::-1], residuals[::-1], strict=True):
+        excess = residual - dot(innovation.gain, vector)
+        vector = add_scaled(vector, excess, _direction(measured, len(vector)))
+    return apply(transpose(node.transport), vector)
+
+
+def _matrix_back(matrix: Matrix, measured: Measurement, innovation: Innovation) -> Matrix:
+    """(1 - K h)^T M (1 - K h) + h^T h / R."""
+    h, pulled = _direction(measured, len(matrix)), apply(matrix, innovation.gain)
+    half = add_scaled([-a for a in pulled], dot(pulled, innovation.gain, innovation.weight) / 2, h)
+    return symmetric(len(h), lambda i, j: matrix[i][j] + h[i] * half[j] + half[i] * h[j])
+
+
+def step_back(later: Hindsight, node: Filtered, theta: Any) -> Hindsight:
+    """Carry the hindsight through a node's updates and back along its leg.
+
+    Where `later` has only a state, so has the result.
+    """
+    innovations = [innovation for _, innovation in node.updates]
+    residuals = [each.residual - theta * each.sensitivity for each in innovations]
+    state = _vector_back(later.state, node, residuals)
+    if not later.curvature:
+        return Hindsight(state, (), ())
+    curvature = unpack(later.curvature)
+    for update in node.updates[::-1]:
+        curvature = _matrix_back(curvature, *update)
+    nothing = symmetric(len(state), lambda i, j: 0.0)
+    return Hindsight(
+        state,
+        _vector_back(later.sensitivity, node, [each.sensitivity for each in innovations]),
+        pack(propagate(transpose(node.transport), curvature, nothing)),
+    )
+
+
+def smoothed_state(later: Hindsight, node: Filtered, theta: Any) -> Vector:
+    filtered = add_scaled(node.state, theta, node.sensitivity)
+    return tuple(dot(row, later.state, a) for a, row in zip(filtered, node.covariance, strict=True))
+
+
+def smoothed_covariance(later: Hindsight, node: Filtered, theta_variance: Any) -> Matrix:
+    filtered = node.covariance
+    half = product(filtered, unpack(later.curvature))
+    known = symmetric(len(filtered), lambda i, j: filtered[i][j] - dot(half[i], filtered[j]))
+    sensitivity = add_scaled(node.sensitivity, -1.0, apply(filtered, later.sensitivity))
+    return with_theta_variance(known, sensitivity, theta_variance)
+
+
+def unbiased_residuals(
+    state: Vector, covariance: Matrix, measured: Sequence[Measurement]
+) -> tuple[Vector, Vector]:
+    """The residuals of a node's two measurements from a fit without them, and that fit's packed
+    covariance for the two coordinates."""
+    residual = [each.value - each.of(state) for each in measured]
+    columns = [tuple(each.of(row) for row in covariance[:2]) for each in measured]
+    fitted = symmetric(2, lambda i, j: measured[i].of(columns[j]))
+    (a, b), (c, d) = (
+        [float(i == j) - fitted[i][j] * measured[j].precision for j in range(2)] for i in range(2)
+    )
+    scale = 1 / (a * d - b * c)
+    inverse = ((d * scale, -b * scale), (-c * scale, a * scale))
+    return apply(inverse, residual), pack(product(inverse, fitted))
