@@ -1,0 +1,26 @@
+"""Make a web page of a fit's quality, with its pictures as PNG and its numbers as JSON."""
+
+import argparse
+
+from fastkf._cli.fit import _given
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fits", metavar="FITS", help="an output of `fastkf fit`")
+    add("-o", "--output", required=True, metavar="DIR", help="the folder to write into")
+    add("--truth", metavar="IN", help="the fitted file, if it has true_* branches")
+    add("--hits", metavar="IN", help="the fitted file, for drawing tracks, if it has moved")
+    add(
+        "--min-hits", type=int, metavar="N", help="with truth, the shortest that count (default: 7)"
+    )
+    add("--overwrite", action="store_true", help="replace an earlier report")
+
+
+def run(args: argparse.Namespace) -> int:
+    from fastkf._report.report import make_report, summary_lines
+
+    options = _given(args, ("truth", "hits", "min_hits", "overwrite"))
+    report = make_report(args.fits, args.output, **options)
+    print(*summary_lines(report.figures["groups"]), f"Wrote {report.page}", sep="\n")
+    return 0

@@ -1,0 +1,144 @@
+"""A few tracks, drawn with their hits."""
+
+import math
+from typing import Any
+
+import awkward as ak
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fastkf._api.simulate import simulate
+from fastkf._api.simulation.source import MOMENTA
+from fastkf._io.batches import Batch
+from fastkf._model.detector import Detector
+from fastkf._model.particle import PARTICLES, Particle
+from fastkf._report.plots import panels
+from fastkf._report.scores import ONE_SIGMA, Sample
+
+TRACKS = 4
+COMPANIONS = 200  # particles simulated from each fitted state
+PER_METRE = 1e-3
+
+
+def choose(sample: Sample, hits: Batch) -> np.ndarray:
+    """Fitted tracks among those of `hits`, from short to long."""
+    (good,) = np.nonzero(sample.fitted[: len(hits.offsets) - 1])
+    good = good[np.argsort(sample.fits["nhit"][good], kind="stable")]
+    return good[np.unique((np.linspace(0.15, 0.9, TRACKS) * len(good)).astype(int))[: len(good)]]
+
+
+def _coordinates(
+    hits: dict[str, np.ndarray], detector: Detector | None
+) -> tuple[np.ndarray, dict[float, np.ndarray]]:
+    """Each hit's z, and for up to two angles of view its coordinate: NaN where it has none."""
+    if detector is None:
+        return hits["hit_z"], {0.0: hits["hit_x"], 90.0: hits["hit_y"]}
+    middles = (detector.plane_z[1:] + detector.plane_z[:-1]) / 2
+    plane = hits["hit_layer"] if "hit_layer" in hits else np.searchsorted(middles, hits["hit_z"])
+    plane = np.clip(plane, 0, len(middles))
+    z = detector.plane_z[plane]
+    if "hit_x" in hits and "hit_y" in hits:
+        return z, {0.0: hits["hit_x"], 90.0: hits["hit_y"]}
+    view = np.clip(hits.get("hit_view", 0), 0, 1)
+
+    def of_view(name: str) -> np.ndarray:
+        values = [getattr(item, name) or (math.nan,) for item in detector.planes]
+        return np.array([(value[0], value[-1]) for value in values])[plane, view]
+
+    angle = of_view("angles")
+    u = (
+        hits["hit_u"]
+        if "hit_u" in hits
+        else of_view("first_strip") + of_view("pitch") * hits["hit_strip"]
+    )
+    views = list(dict.fromkeys(a for item in detector.planes for a in item.angles))[:2]
+    return z, {value: np.where(angle == value, u, np.nan) for value in views}
+
+
+def can_draw(columns: Any, detector: Detector | None) -> bool:
+    names = set(columns)
+    if detector is None:
+        return names >= {"hit_x", "hit_y", "hit_z"}
+    measured = names >= {"hit_x", "hit_y"} or bool(names & {"hit_u", "hit_strip"})
+    return measured and bool(names & {"hit_z", "hit_layer"})
+
+
+def _companions(fit: dict[str, Any], detector: Detector, particle: Particle) -> ak.Array:
+    return simulate(
+        COMPANIONS,
+        detector,
+        p=float(np.clip(fit["p"], *MOMENTA)),
+        cos_theta=float(np.clip(fit["cos_theta"], -1, 1)),
+        phi=float(fit["phi"]),
+        charge=int(fit["charge"]),
+        direction="up" if fit["cos_theta"] > 0 else "down",
+        vertex=[float(fit[axis]) for axis in "xyz"],
+        particle=particle,
+        hit_truth=True,
+        threads=1,
+    )
+
+
+def _draw_band(axes: Axes, fit: dict[str, Any], companions: ak.Array, view: np.ndarray) -> None:
+    """The companions' median and spread, plane by plane, as far as half of them get."""
+    u = view[0] * companions["hit_true_x"] + view[1] * companions["hit_true_y"]
+    u, z = (
+        ak.to_numpy(ak.fill_none(ak.pad_none(item, max(ak.max(ak.num(u)), 1), clip=True), np.nan))
+        for item in (u, companions["hit_true_z"])
+    )
+    onward = np.diff(z, prepend=fit["z"]) * fit["cos_theta"] > 0
+    u, z = (np.where(np.cumprod(onward, axis=1), item, np.nan) for item in (u, z))
+    reached = np.isfinite(u).mean(axis=0) >= 0.5
+    if not reached.any():
+        return
+    quantiles = np.nanquantile(u[:, reached], [ONE_SIGMA[0], 0.5, ONE_SIGMA[1]], axis=0)
+    low, middle, high = PER_METRE * np.insert(quantiles, 0, view @ [fit["x"], fit["y"]], axis=1)
+    z = PER_METRE * np.append(fit["z"], np.nanmedian(z[:, reached], axis=0))
+    axes.fill_betweenx(z, low, high, color="C3", alpha=0.15, lw=0, label="68% of such particles")
+    axes.plot(middle, z, color="C3", lw=1, label="flight from the fitted state")
+
+
+def tracks_figure(
+    sample: Sample,
+    hits: Batch,
+    detector: Detector | None,
+    knows_field: bool,
+    particle: Particle = PARTICLES["muon"],
+) -> Figure:
+    """Two views of each track: its hits, and what the fit says of its path."""
+    chosen = choose(sample, hits)
+    figure, all_axes = panels(2, len(chosen), widen=0.75 if len(chosen) > 1 else 1.5)
+    for column, track in enumerate(chosen):
+        fit = {name: values[track] for name, values in sample.fits.items()}
+        rows = slice(*hits.offsets[track : track + 2])
+        z, views = _coordinates({name: item[rows] for name, item in hits.hits.items()}, detector)
+        flown = detector and knows_field and "smooth_x" not in fit and np.isfinite(fit["p"])
+        companions = _companions(fit, detector, particle) if detector and flown else None
+        pair = all_axes[column :: len(chosen)]
+        pair[1].set_visible(len(views) > 1)
+        for axes, (angle, u) in zip(pair, views.items(), strict=False):
+            view = np.array([math.cos(math.radians(angle)), math.sin(math.radians(angle))])
+            axes.plot(PER_METRE * u, PER_METRE * z, ".", color="C0", markersize=4, label="hits")
+            if "smooth_x" in fit:
+                path = PER_METRE * view @ [np.asarray(fit[f"smooth_{axis}"]) for axis in "xy"]
+                axes.plot(path, PER_METRE * z, color="C3", lw=1, label="smoothed fit")
+            elif companions is not None:
+                _draw_band(axes, fit, companions, view)
+            else:
+                line = view @ [fit["x"], fit["y"]] + view @ [fit["tx"], fit["ty"]] * (z - fit["z"])
+                axes.plot(
+                    PER_METRE * line, PER_METRE * z, "C3", lw=1, label="fit's first direction"
+                )
+            name = {0.0: "$x$", 90.0: "$y$"}.get(angle, f"$u$ at {angle:g}°")
+            axes.set(xlabel=f"{name} (m)", ylabel="" if column else "$z$ (m)")
+            axes.locator_params(nbins=4)
+        title = f"event {fit['event']}: $\\chi^2$/ndf = {fit['chi2']:.1f}/{fit['ndf']:g}"
+        if sample.bent[track]:
+            title += f"\n$qp$ = {fit['charge'] * fit['p']:+.2f} GeV/c"
+            if sample.truth is not None:
+                title += f", true {1 / sample.true('qop')[track]:+.2f}"
+        pair[0].set_title(title, fontsize=10)
+    handles, labels = all_axes[len(chosen) - 1].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
+    return figure

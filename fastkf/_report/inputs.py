@@ -1,0 +1,122 @@
+"""What a report reads: fits, truth, the first tracks' hits and the detector that was used."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import awkward as ak
+import numpy as np
+
+from fastkf._errors import InputError
+from fastkf._io.batches import Batch, numbers
+from fastkf._io.detector_file import PRESETS, load_detector
+from fastkf._io.hit_file import open_hits
+from fastkf._io.layout import Layout, quantity
+from fastkf._io.results import Results, read_results
+from fastkf._io.sources import Request, open_source
+from fastkf._io.text import PathLike, listing
+from fastkf._jobs.resume import describe_input
+from fastkf._model.columns import HIT_COLUMNS
+from fastkf._model.detector import Detector, Plane, Slab
+from fastkf._model.field import UniformField, field_hash
+from fastkf._model.material import Material
+from fastkf._report.scores import STATE
+
+_DERIVED = "p", "charge", "cos_theta", "phi"
+FIT_COLUMNS = (*STATE, "z", "cov", *_DERIVED, "event", "status", "flags", "chi2", "ndf", "nhit")
+TRUTH_COLUMNS = tuple(f"true_{name}" for name in STATE)
+OPTIONAL_TRUTH = ("event", "nhit", "true_px", "true_py", "true_pz", "true_stopped")
+CHUNK = 1_000_000  # values of one column
+FIRST_HITS = 20_000  # the tracks that are drawn are chosen among so many hits
+
+
+def _require(path: PathLike, what: str, wanted: tuple[str, ...], found: list[str]) -> None:
+    if missing := [name for name in wanted if name not in found]:
+        raise InputError(
+            f"{path} holds no {what}: it lacks {listing(missing)}. It has: {listing(found)}"
+        )
+
+
+def read_fits(path: PathLike) -> Results:
+    results = read_results(path)
+    _require(path, "fitted tracks", FIT_COLUMNS, list(results.columns))
+    return results
+
+
+def layout_of(metadata: Mapping[str, Any]) -> Layout:
+    """How the fit read its input, without the columns that it copied."""
+    return Layout(**{**metadata.get("layout", {}), "copy": ()})
+
+
+def _read_with_truth(path: PathLike, tree: str, *extras: str) -> dict[str, ak.Array]:
+    with open_source(path, tree, lambda name: bool(quantity(name))) as source:
+        _require(path, "truth", TRUTH_COLUMNS, source.names)
+        names = [n for n in (*TRUTH_COLUMNS, *OPTIONAL_TRUTH, *extras) if n in source.names]
+        chunks = [chunk.columns for chunk in source.chunks(Request(names, (), CHUNK))]
+    return {name: ak.concatenate([chunk[name] for chunk in chunks]) for name in names}
+
+
+def read_events(path: PathLike) -> ak.Array:
+    """A whole file of hits with truth, in the layout that `simulate` writes."""
+    columns = _read_with_truth(path, Layout.tree, *HIT_COLUMNS)
+    _require(path, "hits", ("hit_z",), list(columns))
+    if columns["hit_z"].ndim != 2:
+        raise InputError(f"{path} must hold one entry a track, with its hits as lists")
+    return ak.Array({"nhit": ak.num(columns["hit_z"])} | columns)
+
+
+def read_truth(path: PathLike, tree: str, fits: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """The true_* columns of the file that `fits` came from."""
+    truth = {name: numbers(column, name) for name, column in _read_with_truth(path, tree).items()}
+    entries, tracks = len(truth["true_x"]), len(fits["status"])
+    if entries != tracks or truth["true_x"].ndim > 1:
+        raise InputError(
+            f"{path} has {entries:,} entries for {tracks:,} fitted tracks; "
+            "the truth must be the file that was fitted, with one entry a track"
+        )
+    if "event" in truth and not np.array_equal(truth["event"], fits["event"]):
+        raise InputError(f"{path} has other event numbers than the fitted tracks")
+    return {"nhit": fits["nhit"]} | truth
+
+
+def fitted_input(metadata: Mapping[str, Any]) -> Path | None:
+    """The file that the fit read, if it is still there as it was."""
+    recorded = metadata.get("input", {})
+    path = Path(recorded.get("path", ""))
+    return path if path.is_file() and describe_input(path) == recorded else None
+
+
+def read_first_hits(path: PathLike, layout: Layout, events: np.ndarray) -> Batch:
+    """The hits of the first tracks, which must be those with the numbers `events`."""
+
+    def all_of(available: list[str]) -> list[str]:
+        if not available:
+            raise InputError(f"{path} holds no hits")
+        return available
+
+    with open_hits(path, layout, all_of) as file:
+        batch = next(file.batches(FIRST_HITS))
+    found = batch.labels["event"]
+    if not np.array_equal(found, events[: len(found)]):
+        raise InputError(f"the hits in {path} have other event numbers than the fitted tracks")
+    return batch
+
+
+def recorded_detector(metadata: Mapping[str, Any]) -> tuple[Detector | None, bool]:
+    """The detector of a fit, and whether its field is known too: a map is recorded as a hash."""
+    if "detector" not in metadata:
+        return None, False
+    settings = dict(metadata["detector"])
+    field, parts = settings.pop("field"), []
+    for part in settings.pop("parts"):
+        is_slab = "material" in part
+        parts.append(
+            Slab(**part | {"material": Material(**part["material"])}) if is_slab else Plane(**part)
+        )
+    detector = Detector([parts[i] for i in settings.pop("stack")], **settings)
+    if "uniform" in field:
+        return detector.replace(field=UniformField(*field["uniform"])), True
+    for preset in map(load_detector, PRESETS):
+        if field_hash(preset.field) == metadata.get("field_hash"):
+            return detector.replace(field=preset.field), True
+    return detector, False

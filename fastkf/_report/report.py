@@ -1,0 +1,185 @@
+"""The report on one file of fitted tracks."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from fastkf._errors import InputError
+from fastkf._io.text import PathLike
+from fastkf._model.particle import Particle, as_particle
+from fastkf._report import display, inputs, plots, scores
+from fastkf._report.page import Block, Heading, Picture, Table, check_folder, shown, write_page
+from fastkf._report.scores import MIN_HITS, STATE, Sample
+
+logger = logging.getLogger("fastkf")
+
+NAME = "report"
+_ROWS = {
+    "muons": ("tracks counted", ",d"),
+    "fitted": ("fitted", ".2%"),
+    "charge": ("right charge", ".2%"),
+    "bias": ("momentum bias", "+.2%"),
+    "resolution": ("momentum resolution", ".2%"),
+    "cos_theta_resolution": ("cos(theta) resolution", ".3g"),
+    "tails": (f"q/p pull beyond {scores.TAIL:g}", ".2%"),
+    "chi2": ("median chi2/ndf", ".3f"),
+}
+DEFINITIONS = (
+    "The fit is compared with the truth at the first hit. The bias is the median of "
+    "p(fit)/p(true), less 1. A resolution or width is a core width: half the distance between "
+    "the 15.87% and 84.13% quantiles."
+)
+
+
+class Report(NamedTuple):
+    page: Path
+    figures: dict[str, Any]
+
+
+def score_table(columns: Mapping[str, Mapping[str, Any]], pulls: bool = True) -> Table:
+    """Scores side by side."""
+    first = next(iter(columns.values()))
+    rows = [
+        [label, *(shown(column[key], style) for column in columns.values())]
+        for key, (label, style) in _ROWS.items()
+        if key in first
+    ]
+    for i, name in enumerate(STATE if pulls and "pull_width" in first else ()):
+        cells = (
+            f"{shown(column['pull_median'][i], '+.2f')}, {shown(column['pull_width'][i], '.2f')}"
+            for column in columns.values()
+        )
+        rows.append([f"pull of {name.replace('qop', 'q/p')}: median, width", *cells])
+    return Table(["", *columns], rows)
+
+
+def pull_blocks(sample: Sample, figures: dict[str, Any]) -> Iterator[Block]:
+    fits = (plots.gaussian_fit(scores.finite(row)) for row in sample.pulls)
+    figures["pull_gaussians"] = dict(zip(STATE, fits, strict=True))
+    yield Heading("Pulls and χ²")
+    yield (
+        "A pull is the fit less the truth, over the fit's error: right errors give a mean of 0 and "
+        f"a width of 1. Each Gaussian is fitted within {plots.FIT_REACH:g} core widths."
+    )
+    yield Picture("pulls", plots.pulls_figure(sample, figures["pull_gaussians"]))
+
+
+def curve_blocks(sample: Sample, figures: dict[str, Any]) -> Iterator[Block]:
+    curves = figures["curves"] = {along: scores.curves(sample, along) for along in sample.generated}
+    bends = sample.bent.any()
+    quantities = {"resolution": r"$\sigma(p)\,/\,p$"} if bends else {}
+    quantities["cos_theta_resolution"] = r"$\sigma(\cos\theta)$"
+    yield Heading("Resolution against momentum and angle")
+    yield "Each point is a core width, drawn at the median of its bin."
+    yield Picture("resolution", plots.curves_figure(curves, quantities))
+    if bends:
+        yield Heading("Charge identification")
+        yield Picture("charge", plots.curves_figure(curves, {"charge": "right charge"}))
+
+
+def _particle(metadata: Mapping[str, Any]) -> Particle:
+    recorded = metadata.get("options", {}).get("particle", "muon")
+    return Particle(**recorded) if isinstance(recorded, dict) else as_particle(recorded)
+
+
+def _track_blocks(
+    sample: Sample, metadata: Mapping[str, Any], source: PathLike | None, required: bool
+) -> Iterator[Block]:
+    yield Heading("Tracks")
+    if source is None:
+        yield "The fitted file of hits was not found. Name it with --hits to see some tracks."
+        return
+    detector, knows_field = inputs.recorded_detector(metadata)
+    try:
+        hits = inputs.read_first_hits(source, inputs.layout_of(metadata), sample.fits["event"])
+        if not display.can_draw(hits.hits, detector):
+            raise InputError(f"the columns of {source} do not place its hits")
+    except InputError as error:
+        if required:
+            raise
+        logger.warning("no tracks are drawn: %s", error)
+        yield f"No tracks are drawn: {error}"
+        return
+    if not len(display.choose(sample, hits)):
+        yield "None of the file's first tracks was fitted."
+        return
+    if knows_field and "smooth_x" not in sample.fits:
+        yield (
+            "The fit gives the state at the first hit. The line and the band show where particles "
+            "that start in that state fly; the real one scatters, and leaves the band at times."
+        )
+    figure = display.tracks_figure(sample, hits, detector, knows_field, _particle(metadata))
+    yield Picture("tracks", figure)
+
+
+def _summary_blocks(sample: Sample, figures: dict[str, Any]) -> Iterator[Block]:
+    if sample.truth is None:
+        yield "No truth was given, so there are no pulls or resolutions."
+    elif sample.counted.any():
+        least = sample.truth["nhit"][sample.counted].min()
+        yield f"Tracks with {least} or more hits count. {DEFINITIONS}"
+    yield score_table(figures["groups"])
+    if not sample.fitted.any():
+        yield "No track was fitted. The statuses say why."
+    elif not sample.bent.any():
+        yield "No track's bending measured q/p, so there are no figures of momentum or charge."
+    elif straight := int((sample.fitted & ~sample.bent).sum()):
+        yield (
+            f"Bending did not measure the q/p of {straight:,} fitted tracks. They count in the "
+            "figures against the truth, and are left out of the momentum spectrum."
+        )
+    if figures["tracks"]:
+        yield Heading("Statuses and flags")
+        yield Picture("statuses", plots.statuses_figure(figures["statuses"], figures["flags"]))
+
+
+def make_report(
+    fits: PathLike,
+    folder: PathLike,
+    *,
+    truth: PathLike | None = None,
+    hits: PathLike | None = None,
+    min_hits: int = MIN_HITS,
+    overwrite: bool = False,
+) -> Report:
+    """Write report.html, report.json and the pictures into `folder`.
+
+    Tracks are drawn from `hits`, else from `truth`, else from the input that the fit recorded.
+    """
+    folder = Path(folder).expanduser()
+    check_folder(folder, NAME, overwrite)
+    columns, metadata = inputs.read_fits(fits)
+    tree = inputs.layout_of(metadata).tree
+    sample = Sample(columns, inputs.read_truth(truth, tree, columns) if truth else None, min_hits)
+    figures: dict[str, Any] = {
+        "tracks": len(columns["status"]),
+        "detector": metadata.get("detector", {}).get("name"),
+        "options": metadata.get("options"),
+        "statuses": scores.status_counts(sample),
+        "flags": scores.flag_counts(sample),
+        "groups": scores.group_scores(sample),
+    }
+    opening = f"{figures['tracks']:,} tracks"
+    if figures["detector"]:
+        chosen = (f"{key} = {value}" for key, value in metadata.get("options", {}).items() if value)
+        opening += f" in the detector {figures['detector']}, fitted with {', '.join(chosen)}"
+    blocks: list[Block] = [f"{opening}.", *_summary_blocks(sample, figures)]
+    if sample.fitted.any():
+        if sample.truth is not None:
+            blocks += pull_blocks(sample, figures)
+            blocks += [Heading("Momentum and direction")]
+            blocks += [Picture("errors", plots.errors_figure({"all": sample}))]
+            blocks += curve_blocks(sample, figures)
+        blocks += [Heading("Fitted quantities"), Picture("spectra", plots.spectra_figure(sample))]
+        source = hits or truth or inputs.fitted_input(metadata)
+        blocks += _track_blocks(sample, metadata, source, required=hits is not None)
+    title = f"Track fits in {Path(fits).name}"
+    return Report(write_page(folder, NAME, title, blocks, figures, overwrite), figures)
+
+
+def summary_lines(scored: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """The main scores as plain text, for a terminal."""
+    table = score_table(scored, pulls=False)
+    rows = [table.header, *table.rows]
+    return [f"  {row[0]:<22}" + "".join(f"{cell:>10}" for cell in row[1:]) for row in rows]
