@@ -29,7 +29,9 @@ def run(args: argparse.Namespace) -> int:
     if args.files and _given(args, ("n", "seed")):
         raise InputError("-n and --seed are for the simulation, which input files replace")
     options = _given(args, ("n", "seed", "detector", "threads", "overwrite"))
-    print("Fitting with three kinds of process noise. A first run compiles each.", flush=True)
+    print(
+        "Fitting with three kinds of process noise (a first run compiles the fitter).", flush=True
+    )
     page, figures = make_study(args.output, args.files, **options)
     print(*summary_lines(figures["scores"]), *figures["verdicts"].values(), sep="\n")
     print(f"{figures['determinant_test']['passed']:.2%} of steps pass the determinant test.")

@@ -12,7 +12,7 @@ from fastkf._api.simulate import simulate
 from fastkf._api.simulation.source import MOMENTA
 from fastkf._io.batches import Batch
 from fastkf._model.detector import Detector
-from fastkf._model.particle import PARTICLES, Particle
+from fastkf._model.particle import Particle
 from fastkf._report.plots import panels
 from fastkf._report.scores import ONE_SIGMA, Sample
 
@@ -83,8 +83,9 @@ def _companions(fit: dict[str, Any], detector: Detector, particle: Particle) -> 
 def _draw_band(axes: Axes, fit: dict[str, Any], companions: ak.Array, view: np.ndarray) -> None:
     """The companions' median and spread, plane by plane, as far as half of them get."""
     u = view[0] * companions["hit_true_x"] + view[1] * companions["hit_true_y"]
+    most = max(int(ak.max(companions["nhit"])), 1)
     u, z = (
-        ak.to_numpy(ak.fill_none(ak.pad_none(item, max(ak.max(ak.num(u)), 1), clip=True), np.nan))
+        ak.to_numpy(ak.fill_none(ak.pad_none(item, most, clip=True), np.nan))
         for item in (u, companions["hit_true_z"])
     )
     onward = np.diff(z, prepend=fit["z"]) * fit["cos_theta"] > 0
@@ -104,7 +105,7 @@ def tracks_figure(
     hits: Batch,
     detector: Detector | None,
     knows_field: bool,
-    particle: Particle = PARTICLES["muon"],
+    particle: Particle,
 ) -> Figure:
     """Two views of each track: its hits, and what the fit says of its path."""
     chosen = choose(sample, hits)
@@ -135,7 +136,7 @@ def tracks_figure(
             axes.locator_params(nbins=4)
         title = f"event {fit['event']}: $\\chi^2$/ndf = {fit['chi2']:.1f}/{fit['ndf']:g}"
         if sample.bent[track]:
-            title += f"\n$qp$ = {fit['charge'] * fit['p']:+.2f} GeV/c"
+            title += f"\n$p/q$ = {fit['charge'] * fit['p']:+.2f} GeV/c"
             if sample.truth is not None:
                 title += f", true {1 / sample.true('qop')[track]:+.2f}"
         pair[0].set_title(title, fontsize=10)

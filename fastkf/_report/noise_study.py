@@ -9,10 +9,9 @@ import numpy as np
 from fastkf._api.noise import noise_coefficients, noise_ode_matrix, process_noise
 from fastkf._api.noise_inputs import noise_inputs
 from fastkf._model.detector import Detector, Slab
-from fastkf._model.field import FieldMap
 from fastkf._report.page import Block, Heading, Picture, Table
 from fastkf._report.plots import draw_histogram, panels
-from fastkf._report.scores import STATE, median, share
+from fastkf._report.scores import STATE, finite, median, share
 
 MOST_STEPS = 50_000
 MM_PER_METRE = 1000.0
@@ -57,11 +56,7 @@ def main_plate(detector: Detector) -> Slab:
 def _inputs_in_metres(
     detector: Detector, states: np.ndarray, z: Any, direction: Any
 ) -> tuple[np.ndarray, np.ndarray]:
-    field = detector.field
-    if isinstance(field, FieldMap):
-        value, gradient = field.at(states[..., 0], states[..., 1], z)
-    else:
-        value, gradient = np.array([field.x, field.y, field.z]), None
+    value, gradient = detector.field.at(states[..., 0], states[..., 1], z)
     material = main_plate(detector).material
     f_prime, dq = noise_inputs(states, material, value, gradient=gradient, direction=direction)
     return (
@@ -71,7 +66,7 @@ def _inputs_in_metres(
 
 
 def fitted_steps(fits: Mapping[str, Any], hit_z: ak.Array) -> np.ndarray:
-    """Rows of smoothed state, z and direction: one for the plate that follows each hit."""
+    """Rows of smoothed state, z and direction, for the plates that follow a sample of the hits."""
     columns = [*(fits[f"smooth_{name}"] for name in STATE), hit_z, np.sign(fits["cos_theta"])]
     rows = np.stack([ak.to_numpy(ak.flatten(item)) for item in ak.broadcast_arrays(*columns)], 1)
     rows = rows[np.isfinite(rows).all(axis=1)]
@@ -83,17 +78,17 @@ def determinant_blocks(
 ) -> Iterator[Block]:
     plate, direction = main_plate(detector), steps[:, 6]
     f_prime, dq = _inputs_in_metres(detector, steps[:, :5], steps[:, 5], direction)
-    with np.errstate(all="ignore"):
-        determinant = abs(np.linalg.det(noise_ode_matrix(f_prime, threads)))
     exact, mankel = (
         process_noise(f_prime, dq, plate.thickness / MM_PER_METRE, direction, method, threads)
         for method in ("series", "mankel")
     )
-    sigma = np.sqrt(np.einsum("nii->ni", exact))
-    gap = (abs(mankel - exact) / (sigma[:, :, None] * sigma[:, None, :])).max(axis=(1, 2))
+    with np.errstate(all="ignore"):  # a muon that is about to stop gives no finite Q over a plate
+        determinant = abs(np.linalg.det(noise_ode_matrix(f_prime, threads)))
+        sigma = np.sqrt(np.einsum("nii->ni", exact))
+        gap = finite((abs(mankel - exact) / (sigma[:, :, None] * sigma[:, None])).max(axis=(1, 2)))
     passed = share(determinant > 1)
     figures["determinant_test"] = {"steps": len(steps), "passed": passed}
-    figures["mankel_q_error"] = {"median": median(gap), "percentile_99": np.quantile(gap, 0.99)}
+    figures["mankel_q_error"] = {"median": median(gap), "percentile_90": np.quantile(gap, 0.9)}
 
     figure, (left, right) = panels(1, 2, widen=1.5)
     lowest = -40.0
@@ -108,8 +103,8 @@ def determinant_blocks(
     yield Heading("The determinant test")
     yield (
         "The paper diagonalises A where |det A| > 1 with lengths in metres, and takes Mankel's "
-        f"matrix elsewhere. Of {len(steps):,} steps in {plate.material.name}, one at the smoothed "
-        f"state of each hit, {int((determinant > 1).sum()):,} pass ({passed:.2%}). The series "
+        f"matrix elsewhere. Of {len(steps):,} steps in {plate.material.name}, at the smoothed "
+        f"states of hits, {int((determinant > 1).sum()):,} pass ({passed:.2%}). The series "
         f"solution needs no such test. Over one plate of {plate.thickness:g} mm, the worst element "
         f"of Mankel's matrix is off by a median of {median(gap):.1%} of sqrt(Qii Qjj)."
     )

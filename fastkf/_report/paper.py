@@ -26,6 +26,7 @@ MUONS = 5000
 GRID_P = 1, 2, 3, 5, 7, 10, 15  # GeV/c
 GRID_COS_THETA = 0.95, 0.75, 0.5
 GRID_SHARE = 0.4  # of the main sample's size, at each point
+ARROWS = 50  # along the field map's longer side
 FEWEST = 20  # fitted tracks
 RESAMPLINGS = 200
 SIGNIFICANT = 3.0  # standard errors
@@ -69,8 +70,11 @@ def _field_figure(field: FieldMap) -> Figure:
     x, y = x / noise_study.MM_PER_METRE, y / noise_study.MM_PER_METRE
     mesh = axes.pcolormesh(x, y, np.linalg.norm(values, axis=-1).T, vmin=0)
     figure.colorbar(mesh, label="$|B|$ (T)", pad=0.01)
-    some = slice(None, None, max(1, max(sizes[:2]) // 60))
-    axes.quiver(x[some], y[some], *values[some, some, :2].T, color="white", pivot="middle")
+    some = slice(None, None, max(1, max(sizes[:2]) // ARROWS))
+    arrows = values[some, some, :2].T
+    if arrows.any():
+        style = {"color": "white", "pivot": "middle", "units": "dots", "width": 1.5}
+        axes.quiver(x[some], y[some], *arrows, **style)
     axes.set(xlabel="$x$ (m)", ylabel="$y$ (m)", aspect="equal")
     return figure
 
@@ -100,17 +104,14 @@ def _qop_shift(exact: Sample, other: Sample) -> np.ndarray:
 
 def verdict(change: Mapping[str, float], label: str) -> str:
     """What a comparison shows, and no more than its errors allow."""
-    sentences = []
+    parts = []
     for name, quantity in ("resolution", "momentum"), ("cos_theta_resolution", "cos(theta)"):
         value, error = change[f"{name}_change"], change[f"{name}_change_error"]
-        reading = "no significant change"
+        reading = "not significant"
         if abs(value) > SIGNIFICANT * error:
-            reading = "worse than the exact Q" if value > 0 else "better than the exact Q"
-        sentences.append(
-            f"With {label}, the {quantity} resolution changes by {value:+.1%} +- {error:.1%} "
-            f"of itself: {reading}."
-        )
-    return " ".join(sentences)
+            reading = "worse than exact" if value > 0 else "better than exact"
+        parts.append(f"the {quantity} resolution by {value:+.1%} +/- {error:.1%} ({reading})")
+    return f"{label} changes {' and '.join(parts)}."
 
 
 def _comparison_blocks(fits: Mapping[str, Sample], figures: dict[str, Any]) -> Iterator[Block]:

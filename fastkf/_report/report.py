@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from fastkf._errors import InputError
 from fastkf._io.text import PathLike
-from fastkf._model.particle import Particle, as_particle
+from fastkf._model.particle import PARTICLES, Particle
 from fastkf._report import display, inputs, plots, scores
 from fastkf._report.page import Block, Heading, Picture, Table, check_folder, shown, write_page
 from fastkf._report.scores import MIN_HITS, STATE, Sample
@@ -79,8 +79,8 @@ def curve_blocks(sample: Sample, figures: dict[str, Any]) -> Iterator[Block]:
 
 
 def _particle(metadata: Mapping[str, Any]) -> Particle:
-    recorded = metadata.get("options", {}).get("particle", "muon")
-    return Particle(**recorded) if isinstance(recorded, dict) else as_particle(recorded)
+    recorded = metadata.get("options", {}).get("particle")
+    return Particle(**recorded) if recorded else PARTICLES["muon"]
 
 
 def _track_blocks(
@@ -162,7 +162,8 @@ def make_report(
     }
     opening = f"{figures['tracks']:,} tracks"
     if figures["detector"]:
-        chosen = (f"{key} = {value}" for key, value in metadata.get("options", {}).items() if value)
+        options = metadata.get("options", {}) | {"particle": _particle(metadata).name}
+        chosen = (key if on is True else f"{key} = {on}" for key, on in options.items() if on)
         opening += f" in the detector {figures['detector']}, fitted with {', '.join(chosen)}"
     blocks: list[Block] = [f"{opening}.", *_summary_blocks(sample, figures)]
     if sample.fitted.any():

@@ -86,10 +86,10 @@ def test_bins_hold_every_finite_value_once(n, digits, most):
 
 @pytest.mark.parametrize(
     ("error", "reading"),
-    [(0.02, "no significant change"), (0.03, "worse than"), (0.01, "better than")],
+    [(0.02, "not significant"), (0.03, "worse than"), (0.01, "better than")],
 )
 def test_a_verdict_claims_only_what_the_errors_allow(error, reading):
     change = compare(made_up(4000, 0.02), made_up(4000, error, seed=1))
-    momentum, direction = verdict(change, "the other").split(". ")
+    momentum, direction = verdict(change, "the other").split(" and ")
     assert reading in momentum
-    assert "no significant change" in direction
+    assert "not significant" in direction
