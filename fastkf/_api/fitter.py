@@ -53,6 +53,7 @@ class Fitter:
     range: add the range of a stopped particle to its fit.
     robust: weigh outliers down, and write each hit's weight.
     smooth: write the state, covariance and unbiased residual at every hit.
+    truncated: tracks may be cut short, so an end inside the detector is no sign of a stop.
     direction: "auto", "order", "time", "up" or "down"; by default the detector's.
     momentum: in GeV, for tracks whose curvature cannot measure it; by default the detector's.
     threads: by default all that this process may use.
@@ -69,6 +70,7 @@ class Fitter:
         range: bool = False,
         robust: bool = False,
         smooth: bool = False,
+        truncated: bool = False,
         direction: str | None = None,
         momentum: float | None = None,
         threads: int | None = None,
@@ -87,6 +89,8 @@ class Fitter:
         ):
             if choice not in known:
                 raise unknown(kind, choice, known)
+        if range and truncated:
+            raise InputError("a truncated track has no range: choose one of the two options")
         thread_count(threads)
         self._threads = threads
         self._particle = as_particle(particle)
@@ -97,6 +101,7 @@ class Fitter:
             "range": bool(range),
             "robust": bool(robust),
             "smooth": bool(smooth),
+            "truncated": bool(truncated),
             "direction": direction,
             "momentum": None if momentum is None else number("momentum", momentum, positive=True),
         }
@@ -104,20 +109,22 @@ class Fitter:
 
     def _make_plan(self) -> Plan:
         chosen, detector, unbounded = self._options, self.detector, (-math.inf, math.inf)
+        bounds = (*(detector.x_range or unbounded), *(detector.y_range or unbounded))
         options = Options(
             noise=NOISE_METHODS.index(chosen["noise"]),
             direction=DIRECTIONS.index(chosen["direction"]),
             use_range=chosen["range"],
             robust=chosen["robust"],
             smooth=chosen["smooth"],
-            bounds=(*(detector.x_range or unbounded), *(detector.y_range or unbounded)),
+            shorten=False,
+            bounds=(0.0,) * len(bounds) if chosen["truncated"] else bounds,
             momentum=chosen["momentum"] or DEFAULT_MOMENTUM,
             straight_above=1 / chosen["momentum"] if chosen["momentum"] else UNMEASURABLE,
             prior_width=PRIOR_WIDTH,
             tolerance=1.0,
         )
         layout, medium = fit_geometry(detector, self._particle.mass)
-        setups = [Setup(layout, medium, options)]
+        setups = [Setup(layout, medium, each) for each in (options, options._replace(shorten=True))]
         solver = {"eig": Eig(), "paper": Paper(MM_PER_METRE)}.get(chosen["noise"])
         # Smoothed covariances are differences of large numbers, and the solvers are float64.
         needs_double = options.smooth or options.robust or solver is not None

@@ -27,7 +27,7 @@ ORDER = "status flags x y z tx ty qop cov p charge cos_theta phi chi2 ndf nhit p
 
 
 class Plan(NamedTuple):
-    """A second setup, in float64, redoes the tracks that a first one in float32 fails on."""
+    """Each setup redoes the tracks that the one before it failed to converge on."""
 
     setups: tuple[Setup, ...]
     solver: Any  # None, Eig or Paper
@@ -45,7 +45,7 @@ def run_fit(hits: FlatHits, plan: Plan, threads: int | None) -> tuple[Results, H
     tracks, options = len(hits.event), plan.setups[0].options
     results = Results(
         np.empty((len(REALS), tracks)),
-        np.empty((len(INTEGERS), tracks), np.int32),
+        np.zeros((len(INTEGERS), tracks), np.int32),
         np.empty((tracks, 15)),
         0,
     )

@@ -29,3 +29,5 @@ class Flag(IntFlag):
     RANGE_USED = 32
     HITS_IGNORED = 64
     REORDERED = 128
+    SHORTENED = 256
+    CHARGE_UNSURE = 512

@@ -102,7 +102,7 @@ class Array:
             address = self.builder.bitcast(pointer, ir.IntType(8).as_pointer())
             shape = ir.FunctionType(ir.VoidType(), [address.type, INT32, INT32, INT32])
             hint = self.builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=shape)
-            self.builder.call(hint, [address, INT32(0), INT32(2), INT32(1)])  # read, L2, data
+            self.builder.call(hint, [address, INT32(0), INT32(3), INT32(1)])  # read, L1, data
 
     def rows(self, starts: Lanes, count: int) -> tuple[Lanes, ...]:
         """`count` consecutive elements from each lane's own start.

@@ -13,7 +13,13 @@ from fastkf._errors import InputError
 from fastkf._kernels.tables import Cell, Medium, curve_nodes, tabulate
 from fastkf._model.detector import Detector
 from fastkf._model.field import UniformField
-from fastkf._model.interactions import Floats, energy_loss, ionisation, scattering_energy
+from fastkf._model.interactions import (
+    Floats,
+    energy_loss,
+    ionisation,
+    loss_above,
+    scattering_energy,
+)
 from fastkf._model.material import MATERIALS, Material
 
 MAX_CELLS = 100_000
@@ -99,11 +105,14 @@ def cut_up(pieces: tuple[Piece, ...], detector: Detector) -> list[Cut]:
 
 
 @functools.lru_cache(maxsize=256)
-def stopping_curves(material: Material, mass: float) -> Floats:
-    """The two functions of `Stopping`, at the curve's values of |q/p|."""
+def stopping_curves(material: Material, mass: float, cap: float = 1.0) -> Floats:
+    """The two functions of `Stopping` at the curve's values of |q/p|; `cap` as in `loss_above`."""
     momentum = 1 / curve_nodes()
-    loss, inverse_beta = energy_loss(material, mass, momentum), np.hypot(1, mass / momentum)
-    return np.array([loss.mean * inverse_beta, loss.variance * (inverse_beta / momentum) ** 2])
+    mean, variance = energy_loss(material, mass, momentum)
+    if cap < 1:
+        mean = mean - loss_above(material, mass, momentum, cap)
+    inverse_beta = np.hypot(1, mass / momentum)
+    return np.array([mean * inverse_beta, variance * (inverse_beta / momentum) ** 2])
 
 
 @functools.lru_cache(maxsize=256)
@@ -122,15 +131,17 @@ def _mixture(pieces: Iterable[Piece]) -> frozenset[tuple[Material, float]]:
     return frozenset((material, round(total, 7)) for material, total in totals.items())
 
 
-def _summed_curves(mixture: frozenset[tuple[Material, float]], mass: float) -> Floats:
+def _summed_curves(mixture: frozenset[tuple[Material, float]], mass: float, cap: float) -> Floats:
     parts = sorted(mixture, key=repr)  # a fixed order, so that every run gets the same bits
-    return np.sum([total * stopping_curves(material, mass) for material, total in parts], axis=0)
+    return np.sum(
+        [total * stopping_curves(material, mass, cap) for material, total in parts], axis=0
+    )
 
 
-def _momentum_of_range(pieces: tuple[Piece, ...], mass: float) -> np.ndarray:
+def _momentum_of_range(pieces: tuple[Piece, ...], mass: float, cap: float) -> np.ndarray:
     """The curve of momentum against range, for the stack's mean composition."""
     momentum = 1 / curve_nodes()[::-1]
-    per_momentum = depth(pieces, mass) / _summed_curves(_mixture(pieces), mass)[0, ::-1]
+    per_momentum = depth(pieces, mass) / _summed_curves(_mixture(pieces), mass, cap)[0, ::-1]
     steps = np.diff(momentum) * (per_momentum[1:] + per_momentum[:-1]) / 2
     ranges = np.cumsum(np.append(momentum[0] * per_momentum[0], steps))
     return tabulate(np.exp(np.interp(np.log(curve_nodes()), np.log(ranges), np.log(momentum))))
@@ -150,7 +161,9 @@ def _cell(cut: Cut, energy2: float, curve: int, mass: float) -> Cell:
     return Cell(lead, *core, *(energy2 * moments), curve, depth(cut.pieces, mass))
 
 
-def build_medium(detector: Detector, cuts: list[Cut], mass: float) -> tuple[Medium, np.ndarray]:
+def build_medium(
+    detector: Detector, cuts: list[Cut], mass: float, cap: float = 1.0
+) -> tuple[Medium, np.ndarray]:
     """The tables for these cells, in float64, and each cell's kind for tracing down and up."""
     if len(cuts) > MAX_CELLS:
         raise InputError(f"the detector needs {len(cuts):,} cells; the limit is {MAX_CELLS:,}")
@@ -170,8 +183,10 @@ def build_medium(detector: Detector, cuts: list[Cut], mass: float) -> tuple[Medi
     for cut in kinds:
         curve = curves.setdefault((_mixture(cut.pieces), cut.core.thickness), len(curves))
         cells.append(_cell(cut, energy**2, curve, mass))
-    loss = np.stack([tabulate(*_summed_curves(mixture, mass) / core) for mixture, core in curves])
+    loss = np.stack(
+        [tabulate(*_summed_curves(mixture, mass, cap) / core) for mixture, core in curves]
+    )
     field = detector.field._table
     peak = math.sqrt(np.einsum("...i,...i", field.values, field.values).max())
-    medium = Medium(np.array(cells), loss, _momentum_of_range(whole, mass), field, peak, mass)
+    medium = Medium(np.array(cells), loss, _momentum_of_range(whole, mass, cap), field, peak, mass)
     return medium, np.array(cell_kinds, np.int32)

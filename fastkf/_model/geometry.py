@@ -13,6 +13,9 @@ from fastkf._model.detector import Detector
 
 MISS_CHANCE = 0.01  # a stop needs so many empty planes that missing them all is rarer than this
 ABSORBER_DEPTH = 0.01  # GeV; an end in thinner material is no sign of a stop
+# A collision that takes more of the energy than this, about a fit's resolution in iron, puts its
+# track in the tail however hard it is. Counted in full in the mean loss, it would shift the peak.
+COLLISION_CAP = 0.1
 FAR = 1e9  # mm of vacuum around the stack
 
 
@@ -47,7 +50,7 @@ def fit_geometry(detector: Detector, mass: float) -> tuple[Layout, Medium]:
     faces = [min(edges[0], z[0]), *z, max(edges[-1], z[-1])]
     stretches = [pieces_between(detector, *ends) for ends in itertools.pairwise(faces)]
     cuts = [cut_up(pieces, detector) for pieces in stretches[1:-1]]
-    medium, kinds = build_medium(detector, list(itertools.chain(*cuts)), mass)
+    medium, kinds = build_medium(detector, list(itertools.chain(*cuts)), mass, COLLISION_CAP)
     depths = np.array([depth(pieces, mass) for pieces in stretches])
 
     planes = np.zeros(len(z), PLANE)

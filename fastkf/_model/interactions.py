@@ -5,6 +5,8 @@ Particle Data Group's "Passage of particles through matter" unless a docstring n
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -96,7 +98,7 @@ def _nodes(count: int) -> tuple[Floats, Floats]:
 
 
 def _bremsstrahlung(material: Material, mass: float, energy: Floats, v: Floats) -> Floats:
-    """v dN/dv, less the factor in `radiation`: Kelner, Kokoulin and Petrukhin (1995)."""
+    """The shape of v dN/dv: Kelner, Kokoulin and Petrukhin (1995)."""
     radius = SCREENING / material.z ** (1 / 3) / ELECTRON_MASS
     nucleus = 1.54 * (material.z / material.z_over_a) ** 0.27
     least = mass**2 * v / (2 * energy * (1 - v))
@@ -107,7 +109,7 @@ def _bremsstrahlung(material: Material, mass: float, energy: Floats, v: Floats) 
 
 
 def _pair_production(material: Material, mass: float, energy: Floats, v: Floats) -> Floats:
-    """v dN/dv, less the factor in `radiation`: Kokoulin and Petrukhin's (1971) electron term."""
+    """The shape of v dN/dv: Kokoulin and Petrukhin's (1971) electron term."""
     nodes, weights = _nodes(6)
     energy, v = energy[..., None], v[..., None]
     reach = np.maximum(1 - 6 * mass**2 / (energy**2 * (1 - v)), 0)
@@ -127,25 +129,41 @@ def _pair_production(material: Material, mass: float, energy: Floats, v: Floats)
     return np.asarray((reach * integrand) @ weights)
 
 
+def _radiation_spectrum(material: Material, mass: float, energy: Floats, v: Floats) -> Floats:
+    """v dN/dv per mm for bremsstrahlung and pairs, v being the share of the energy lost."""
+    # alpha r_e^2 Z (Z + 1) atoms per volume.
+    factor = FINE_STRUCTURE * BETHE_K / (4 * math.pi * ELECTRON_MASS)
+    factor *= material.density * material.z_over_a * (material.z + 1)
+    arguments = material, mass, energy, v
+    return factor * (_bremsstrahlung(*arguments) + _pair_production(*arguments))
+
+
 def radiation(material: Material, mass: float, momentum: Floats) -> Loss:
-    """Bremsstrahlung and pair production, integrated over the share v of the energy lost."""
+    """Bremsstrahlung and pair production."""
     energy = np.hypot(momentum, mass)
     nodes, weights = _nodes(24)
     most = (1 - mass / energy)[..., None]
     # Pairs take little energy each, so the nodes crowd towards v = 0.
-    v, dv = most * nodes**4, most * 4 * nodes**3 * weights
-    v = np.maximum(v, 1e-12)
-    spectrum = sum(
-        process(material, mass, energy[..., None], v)
-        for process in (_bremsstrahlung, _pair_production)
-    )
-    # alpha r_e^2 Z (Z + 1) atoms per volume.
-    factor = FINE_STRUCTURE * BETHE_K / (4 * math.pi * ELECTRON_MASS)
-    factor *= material.density * material.z_over_a * (material.z + 1)
-    return Loss(
-        factor * energy * np.sum(spectrum * dv, axis=-1),
-        factor * energy**2 * np.sum(spectrum * v * dv, axis=-1),
-    )
+    v, dv = np.maximum(most * nodes**4, 1e-12), most * 4 * nodes**3 * weights
+    share = _radiation_spectrum(material, mass, energy[..., None], v) * dv
+    return Loss(energy * np.sum(share, axis=-1), energy**2 * np.sum(share * v, axis=-1))
+
+
+def loss_above(material: Material, mass: float, momentum: Floats, cap: float) -> Floats:
+    """What the mean loss would fall by if no collision took more than `cap` of the energy."""
+    momentum = momentum[..., None]
+    energy, (nodes, weights) = np.hypot(momentum, mass), _nodes(12)
+    beta2, most = (momentum / energy) ** 2, max_transfer(mass, momentum) / energy
+
+    def excess(spectrum: Callable[[Floats], Floats], highest: Floats) -> Floats:
+        span = np.maximum(highest - cap, 0)
+        v = cap + span * nodes**2
+        return np.asarray((energy * spectrum(v) * (1 - cap / v) * span * 2 * nodes) @ weights)
+
+    xi = BETHE_K / 2 * material.density * material.z_over_a / (beta2 * energy)
+    knock_on = excess(lambda v: xi * (1 / v - beta2 / most + v / 2), most)
+    radiated = excess(partial(_radiation_spectrum, material, mass, energy), 1 - mass / energy)
+    return knock_on + radiated
 
 
 def energy_loss(material: Material, mass: float, momentum: Floats) -> Loss:

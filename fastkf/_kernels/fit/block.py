@@ -28,6 +28,9 @@ class Track(Record):
     mode = Slot()
     qop = Slot()  # of the reference at node 0
     passes = Slot()
+    free_qop = Slot()  # the seed's `qop` if the track did not stop
+    seed_lack = Slot()  # sigmas by which the seed found too little bending for a stop
+    charge_odds = Slot()  # the log of the seed's odds on its charge, for a track that stops
     last_qop = Slot()  # at the first hit, from the pass before
     score_to_beat = Slot()  # that of the stopped fit, while a free one is tried
     # The latest pass.

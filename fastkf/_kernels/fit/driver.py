@@ -141,10 +141,9 @@ def fit_tracks(
         order = surveyed.order[start:stop]
         track.status = survey_track(track, order, surveyed.found, start, hits, layout, options)
         results.integers[UNMATCHED, results.first + index] = track.unmatched
-        results.integers[PASSES, results.first + index] = 0
         if track.status == Status.OK.value:
             longest = max(longest, track.nodes)
-        else:
+        elif not options.shorten:
             write_failure(results, index, track.status)
             if per_hit is not None:
                 blank_hits(per_hit, start, stop)

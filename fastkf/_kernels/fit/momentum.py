@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 from fastkf._kernels.fit.block import Track
 from fastkf._kernels.fit.inputs import Options
-from fastkf._kernels.matrix import Vector
+from fastkf._kernels.matrix import Vector, dot
 from fastkf._kernels.step import secant_of
 from fastkf._kernels.tables import Medium, momentum_of_range
 from fastkf._lanes import Lanes, Mask, clip, copysign, maximum, minimum, sqrt
 
 MOMENTA = (0.02, 1e4)  # GeV; a reference stays between them
-MAX_SECANT = 5.0  # a steeper muon scatters or bends back to a plane before it runs further
+END_SCATTER = 0.35  # rad: how far a muon scatters over the rest of its range in iron
+MAX_REACH = 6.0  # plates; a steeper muon scatters or bends back to a plane before it runs further
 CURL_ERROR = 0.3  # relative, of the path after a turn, of which the hits show only chords
 
 
@@ -23,12 +24,14 @@ class Remainder(NamedTuple):
 
 
 def remainder(track: Track, end: Vector, medium: Medium) -> Remainder:
-    """The stop is anywhere in the material beyond with equal chance."""
-    beyond = track.beyond_depth * minimum(secant_of(end), MAX_SECANT)
-    depth = beyond / 2 + track.curl_depth
+    """The stop is equally likely anywhere along a path through the material beyond."""
+    secant = secant_of(end)
+    detour = 1 + END_SCATTER**2 * secant * secant
+    reach = track.beyond_depth * minimum(secant * detour, MAX_REACH)
+    depth = reach / 2 + track.curl_depth
     momentum, per_depth = momentum_of_range(medium, depth)
-    curl = CURL_ERROR * track.curl_depth
-    variance = (beyond * beyond / 12 + curl * curl) * per_depth * per_depth
+    errors = (reach / 12**0.5, reach * (1 - 1 / detour) / 2, CURL_ERROR * track.curl_depth)
+    variance = dot(errors, errors) * per_depth * per_depth
     return Remainder(depth, maximum(momentum, MOMENTA[0]), variance)
 
 

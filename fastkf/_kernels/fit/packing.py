@@ -104,9 +104,8 @@ def pack_track(
         nodes[0, NODE.reference + i, lane] = value
 
     curled = track.flags & Flag.CURLED_BACK.value != 0
-    if curled:
-        beyond = layout.beyond[track.final_plane, int(track.flight < 0)]
-    else:
+    beyond = layout.beyond[track.final_plane, int((track.flight > 0) != curled)]
+    if track.curl_depth == 0:
         beyond = layout.beyond[last_plane, int(track.flight > 0)]
     variance = options.prior_width * track.coordinates / precision
     slots = block.tracks[0]
@@ -117,10 +116,11 @@ def pack_track(
     slots[TRACK.coordinates, lane] = track.coordinates
     slots[TRACK.position_prior, lane] = variance
     slots[TRACK.slope_prior, lane] = variance * ((track.nodes - 1) / span) ** 2
-    # After a turn the slope at node 0 says nothing of the end, so half a plate stands for it.
-    slots[TRACK.beyond_depth, lane] = 0.0 if curled else beyond.depth
-    slots[TRACK.beyond_distance, lane] = beyond.distance * (0.0 if curled else 1.0)
-    slots[TRACK.curl_depth, lane] = track.curl_depth + beyond.depth / 2 if curled else 0.0
+    # The slope at node 0 says nothing of an end that lies hits later: half a plate stands for it.
+    near = track.curl_depth == 0
+    slots[TRACK.beyond_depth, lane] = beyond.depth * near
+    slots[TRACK.beyond_distance, lane] = np.nan if options.shorten else beyond.distance * near
+    slots[TRACK.curl_depth, lane] = 0.0 if near else track.curl_depth + beyond.depth / 2
 
 
 @kernel

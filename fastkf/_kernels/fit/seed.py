@@ -147,8 +147,8 @@ def _choose_mode(block: Block, scale: Scale, medium: Medium, options: Options) -
     track, end = Track(block.tracks), Node(block.nodes, 0).reference
     lowest, error = remainder(track, end, medium).momentum, sqrt(scale.variance)
     straight = (error * scale.mean_qop > options.straight_above) | (track.coordinates < 6)
-    too_stiff = scale.stopping & (abs(scale.theta) + NOT_STOPPED * error < 1)
-    stopped = ends_inside(track, end, options) & ~too_stiff
+    track.seed_lack = where(scale.stopping, (1 - abs(scale.theta)) / error, 0.0)
+    stopped = ends_inside(track, end, options) & (track.seed_lack < NOT_STOPPED)
     track.mode = where(straight, STRAIGHT, where(stopped, dense(STOPPED, error), FREE))
     curved = end_qop(scale.theta * scale.mean_qop, scale.loss, lowest)
     track.qop = where(
@@ -156,7 +156,9 @@ def _choose_mode(block: Block, scale: Scale, medium: Medium, options: Options) -
         1 / maximum(options.momentum - scale.loss, lowest),
         where(stopped, copysign(1 / lowest, scale.theta), curved),
     )
+    track.free_qop = curved
     track.passes = 0.0
+    track.charge_odds = 2 * abs(scale.theta) / scale.variance
     track.score_to_beat = float("inf")
 
 

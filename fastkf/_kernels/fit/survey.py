@@ -31,8 +31,10 @@ SURVEY = np.dtype(
     ]
 )
 
+RETRY_IS_POINTLESS = -1  # in place of a status: the earlier failure stands
 MIN_COORDINATES = 5  # one more than a straight line has parameters
 PRECISIONS = (1e-12, 1e12)  # errors from 1 nm to 1 km
+FLAT_SLOPE = 4.0  # beyond it, z can cease to be a good parameter within one plate
 # In the robust fit, this few hits beyond this many empty planes at a track's end are noise.
 STRAY_HITS, STRAY_GAP = 2, 5
 
@@ -65,16 +67,47 @@ def _locate(order: Any, found: Any, start: int, hits: Hits, layout: Layout, trac
 
 
 @kernel
-def _curl_depth(order: Any, found: Any, hits: Hits, layout: Layout) -> float:
-    """The material along these hits' chords, at the stack's mean density."""
+def _sideways(order: Any, found: Any, i: int, hits: Hits, layout: Layout) -> float:
+    """How far hit i lies from the one before it, across z."""
+    hit, plane = order[i], found[order[i]].plane
+    dx = column(hits, hits.rows.x, hit) - column(hits, hits.rows.x, order[i - 1])
+    dy = column(hits, hits.rows.y, hit) - column(hits, hits.rows.y, order[i - 1])
+    if abs(dx) + abs(dy) < LARGEST:
+        return np.sqrt(dx * dx + dy * dy)
+    # A strip shows one of two coordinates, against the last strip parallel to it.
+    views = views_of(hits, layout, hit, plane)
+    for back in range(1, min(i, 4) + 1):
+        other, there = order[i - back], found[order[i - back]].plane
+        parallel = layout.views[there, views >> 1].sin == layout.views[plane, views >> 1].sin
+        if parallel and views_of(hits, layout, other, there) == views:
+            du = measure(hits, layout, hit, plane, views, views >> 1)[0]
+            du -= measure(hits, layout, other, there, views, views >> 1)[0]
+            return np.sqrt(2.0) * abs(du) / back
+    return 0.0
+
+
+@kernel
+def _curl_depth(order: Any, found: Any, turn: int, hits: Hits, layout: Layout) -> float:
+    """The material along the chords to the hits from `turn` on, at the stack's mean density."""
     planes, path = layout.planes, 0.0
-    for i in range(1, len(order)):
+    for i in range(turn, len(order)):
         dz = planes[found[order[i]].plane].z - planes[found[order[i - 1]].plane].z
-        dx = column(hits, hits.rows.x, order[i]) - column(hits, hits.rows.x, order[i - 1])
-        dy = column(hits, hits.rows.y, order[i]) - column(hits, hits.rows.y, order[i - 1])
-        chord = np.sqrt(dx * dx + dy * dy + dz * dz)
-        path += chord if chord < LARGEST else 2 * abs(dz)  # strips give no chord
+        path += np.sqrt(dz * dz + _sideways(order, found, i, hits, layout) ** 2)
     return path * planes[-1].depth / (planes[-1].z - planes[0].z)
+
+
+@kernel
+def _shorten(order: Any, found: Any, turn: int, hits: Hits, layout: Layout) -> int:
+    """Drop the hits from the steepest leg on, if it is nearly flat. Returns the first of them."""
+    cut, steepest = turn, FLAT_SLOPE
+    for i in range(1, turn):
+        dz = layout.planes[found[order[i]].plane].z - layout.planes[found[order[i - 1]].plane].z
+        slope = _sideways(order, found, i, hits, layout) / abs(dz) if dz != 0 else 0.0
+        if slope > steepest:
+            cut, steepest = i, slope
+    for hit in order[cut:turn]:
+        found[hit].views = 0
+    return cut
 
 
 @inline_kernel
@@ -163,7 +196,13 @@ def survey_track(
     track.final_plane = found[order[-1]].plane
     if turn < len(order):
         track.flags |= Flag.CURLED_BACK.value
-        track.curl_depth = _curl_depth(order[turn - 1 :], found, hits, layout)
+    if options.shorten:
+        whole, turn = turn, _shorten(order, found, turn, hits, layout)
+        if turn == whole:
+            return RETRY_IS_POINTLESS
+        track.flags |= Flag.SHORTENED.value
+    if turn < len(order):
+        track.curl_depth = _curl_depth(order, found, turn, hits, layout)
     if options.robust:
         _drop_strays(order[:turn], found)
     _number_nodes(order, found, layout, track)

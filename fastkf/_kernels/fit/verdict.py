@@ -33,21 +33,24 @@ from fastkf._lanes import (
 )
 
 # A pass has converged if it moved the reference by less than all of these.
-MEAN_TURN = 0.02  # rad, root mean square over the nodes
-LARGEST_TURN = 0.1
-MOMENTUM_CHANGE = 0.02  # relative
-STRAIGHT_MOMENTUM_CHANGE = 1e-3
+MEAN_TURN = 0.04  # rad, root mean square over the nodes
+LARGEST_TURN = 0.2
+MOMENTUM_CHANGE = 0.04  # relative
+RANGE_CHANGE = 0.2  # the same for a stop, where it is confined to the last plates
+STRAIGHT_CHANGE = 1e-3
 WEIGHT_CHANGE = 0.01  # see `Weighing.change`
 # Where the field or the number of steps jumps, the reference may never settle. Such a track is
 # accepted at the last pass if its result has.
 MAX_PASSES = 12
 RESULT_CHANGE = 0.5  # sigmas
 
-DOUBT = 1.5  # sigmas of too little curvature that start a free fit; twice as many of too much
+# A free fit is tried at this many sigmas of too little curvature for a stop, or of too much.
+TOO_LITTLE, TOO_MUCH = 1.3, 3.0
 STOP_ODDS = 2 * math.log(20)  # a track that ends inside is taken to stop 20 times in 21
+SURE_CHARGE = math.log(100)  # the log of the odds
 UNDETERMINED = 0.25  # the share of the prior's variance that shows a slope was not measured
 # Float32 keeps 7 digits. An update that shrinks a variance by more than this leaves under two.
-SINGLE_INFLATION = 1e11
+SINGLE_INFLATION = 1e13
 
 
 def _result(track: Track, sweep: Sweep, theta: Theta) -> tuple[Vector, Matrix]:
@@ -75,32 +78,37 @@ def _is_sound(state: Vector, covariance: Matrix, chi2: Lanes) -> Mask:
 
 def _next_qop(
     block: Block, sweep: Sweep, theta: Theta, qop: Lanes, medium: Medium, options: Options
-) -> tuple[Lanes, Lanes, Mask]:
-    """The next reference q/p at node 0 in the track's mode and if set free, and whether it stays."""
+) -> tuple[Lanes, Mask]:
+    """The next reference q/p at node 0, and whether that is as good as the present one."""
     track = Track(block.tracks)
-    end, first = track.qop, sweep.reference[4]
+    end, first, share = track.qop, sweep.reference[4], damping(track)
     low, high = 1 / abs(end), 1 / abs(first)
     lowest = remainder(track, Node(block.nodes, 0).reference, medium).momentum
-    scale = (1 + theta.value / end + qop / first) / 2
-    free = end_qop(copysign(sqrt(end * first), end) * scale, high - low, lowest)
-    straight = 1 / clip(low + options.momentum - high, lowest, MOMENTA[1])
-    stopped = copysign(1 / lowest, end)
-    chosen = where(track.mode == FREE, free, where(track.mode == STOPPED, stopped, straight))
 
-    # Judge the change by the geometric mean of the two ends, against its size or its error.
     def mean(qop: Lanes) -> Lanes:
+        """The geometric mean of q/p at the two ends."""
         return copysign(1 / sqrt(1 / abs(qop) * (1 / abs(qop) + high - low)), qop)
 
+    rise = (theta.value / end + qop / first - 1) / 2
+    free = end_qop(mean(end) * (1 + share * rise), high - low, lowest)
+    stopped = end + share * (copysign(1 / lowest, end) - end)
+    straight = 1 / clip(low + options.momentum - high, lowest, MOMENTA[1])
+    chosen = where(track.mode == FREE, free, where(track.mode == STOPPED, stopped, straight))
+
     error = sqrt(theta.variance) * abs(first / end)
-    free_limit = MOMENTUM_CHANGE * maximum(abs(mean(end)), where(track.mode == FREE, error, 0.0))
-    limit = where(track.mode == FREE, free_limit, STRAIGHT_MOMENTUM_CHANGE * abs(first))
-    limit = where(track.mode == STOPPED, 5 * free_limit, limit)
-    return chosen, free, abs(mean(chosen) - mean(end)) < options.tolerance * limit
+    limit = where(
+        track.mode == FREE,
+        MOMENTUM_CHANGE * maximum(abs(mean(end)), error),
+        where(track.mode == STOPPED, RANGE_CHANGE * abs(mean(end)), STRAIGHT_CHANGE * abs(first)),
+    )
+    return chosen, abs(mean(chosen) - mean(end)) < options.tolerance * share * limit
 
 
 def _flags(track: Track, qop: Lanes, variance: Lanes, options: Options) -> Lanes:
     stopped = track.mode == STOPPED
+    odds = where(stopped, track.charge_odds, qop * qop / (2 * variance))
     raised = {
+        Flag.CHARGE_UNSURE: odds < SURE_CHARGE,
         Flag.STOPPED: stopped,
         Flag.RANGE_USED: stopped & options.use_range,
         Flag.STRAIGHT: track.mode == STRAIGHT,
@@ -140,7 +148,7 @@ def judge(
     if block.tracks.dtype.itemsize == 4:
         sound = sound & (sweep.worst_inflation < SINGLE_INFLATION)
 
-    next_qop, free_qop, steady = _next_qop(block, sweep, theta, state[4], medium, options)
+    next_qop, steady = _next_qop(block, sweep, theta, state[4], medium, options)
     tolerance2 = options.tolerance * options.tolerance
     converged = (
         steady
@@ -159,7 +167,12 @@ def judge(
     score = estimate.chi2 - estimate.pull * estimate.pull / information + sweep.log_inflation
     error = sqrt(1 / estimate.information + 1 / range_information(track, theta.left))
     lack = -copysign(1.0, track.qop) * estimate.pull / (estimate.information * error)
-    doubted = stopped & over & sound & (~converged | (lack > DOUBT) | (lack < -2 * DOUBT))
+    doubted = (
+        stopped
+        & over
+        & sound
+        & (~converged | (lack + track.seed_lack > 2 * TOO_LITTLE) | (lack < -TOO_MUCH))
+    )
 
     parameters = where(straight, dense(4.0, score), 5.0)
     parameters = where(stopped & options.use_range, parameters - 1, parameters)
@@ -181,6 +194,6 @@ def judge(
 
     track.last_qop = state[4]
     track.score_to_beat = where(doubted & fitted, score - STOP_ODDS, track.score_to_beat)
-    track.qop = where(doubted, free_qop, track.qop + damping(track) * (next_qop - track.qop))
+    track.qop = where(doubted, track.free_qop, next_qop)
     track.mode = where(doubted, FREE, track.mode)
     track.passes = where(doubted, 0.0, track.passes + 1)
