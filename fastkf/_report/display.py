@@ -17,8 +17,8 @@ from fastkf._report.plots import panels
 from fastkf._report.scores import ONE_SIGMA, Sample
 
 TRACKS = 4
-COMPANIONS = 200  # particles simulated from each fitted state
-PER_METRE = 1e-3
+COMPANIONS = 500  # particles simulated from each fitted state
+LEAST_WIDTH = 10.0  # of a panel, in errors of the fitted position
 
 
 def choose(sample: Sample, hits: Batch) -> np.ndarray:
@@ -94,18 +94,50 @@ def _draw_band(axes: Axes, fit: dict[str, Any], companions: ak.Array, view: np.n
     if not reached.any():
         return
     quantiles = np.nanquantile(u[:, reached], [ONE_SIGMA[0], 0.5, ONE_SIGMA[1]], axis=0)
-    low, middle, high = PER_METRE * np.insert(quantiles, 0, view @ [fit["x"], fit["y"]], axis=1)
-    z = PER_METRE * np.append(fit["z"], np.nanmedian(z[:, reached], axis=0))
+    low, middle, high = np.insert(quantiles, 0, view @ [fit["x"], fit["y"]], axis=1)
+    z = np.append(fit["z"], np.nanmedian(z[:, reached], axis=0))
     axes.fill_betweenx(z, low, high, color="C3", alpha=0.15, lw=0, label="68% of such particles")
     axes.plot(middle, z, color="C3", lw=1, label="flight from the fitted state")
 
 
+def _draw_view(
+    axes: Axes,
+    fit: dict[str, Any],
+    z: np.ndarray,
+    u: np.ndarray,
+    angle: float,
+    companions: ak.Array | None,
+) -> None:
+    view = np.array([math.cos(math.radians(angle)), math.sin(math.radians(angle))])
+    axes.plot(u, z, ".", color="C0", markersize=4, label="hits")
+    if "smooth_x" in fit:
+        path = view @ [np.asarray(fit[f"smooth_{axis}"]) for axis in "xy"]
+        order = np.argsort(np.where(np.isfinite(path), z, np.nan))
+        axes.plot(path[order], z[order], color="C3", lw=1, label="smoothed fit")
+    elif companions is not None:
+        _draw_band(axes, fit, companions, view)
+    else:
+        line = view @ [fit["x"], fit["y"]] + view @ [fit["tx"], fit["ty"]] * (z - fit["z"])
+        axes.plot(line, z, color="C3", lw=1, label="fitted direction at the first hit")
+    # A track along one strip must not blow rounding up to the width of the panel.
+    low, high = axes.get_xlim()
+    centre, half = (low + high) / 2, max((high - low) / 2, LEAST_WIDTH * np.sqrt(fit["cov"][0]) / 2)
+    name = {0.0: "$x$", 90.0: "$y$"}.get(angle, f"$u$ at {angle:g}°")
+    axes.set(xlabel=f"{name} (mm)", xlim=(centre - half, centre + half))
+    axes.locator_params(nbins=4)
+
+
+def _title(sample: Sample, track: int, fit: dict[str, Any]) -> str:
+    title = f"event {fit['event']}: $\\chi^2$/ndf = {fit['chi2']:.1f}/{fit['ndf']:g}"
+    if sample.bent[track]:
+        title += f"\n$p/q$ = {1 / fit['qop']:+.2f} GeV/c"
+        if sample.truth is not None:
+            title += f", true {1 / sample.true('qop')[track]:+.2f}"
+    return title
+
+
 def tracks_figure(
-    sample: Sample,
-    hits: Batch,
-    detector: Detector | None,
-    knows_field: bool,
-    particle: Particle,
+    sample: Sample, hits: Batch, detector: Detector | None, knows_field: bool, particle: Particle
 ) -> Figure:
     """Two views of each track: its hits, and what the fit says of its path."""
     chosen = choose(sample, hits)
@@ -114,32 +146,14 @@ def tracks_figure(
         fit = {name: values[track] for name, values in sample.fits.items()}
         rows = slice(*hits.offsets[track : track + 2])
         z, views = _coordinates({name: item[rows] for name, item in hits.hits.items()}, detector)
-        flown = detector and knows_field and "smooth_x" not in fit and np.isfinite(fit["p"])
+        flown = knows_field and "smooth_x" not in fit and np.isfinite(fit["p"])
         companions = _companions(fit, detector, particle) if detector and flown else None
         pair = all_axes[column :: len(chosen)]
+        pair[0].set_title(_title(sample, track, fit), fontsize=10)
         pair[1].set_visible(len(views) > 1)
         for axes, (angle, u) in zip(pair, views.items(), strict=False):
-            view = np.array([math.cos(math.radians(angle)), math.sin(math.radians(angle))])
-            axes.plot(PER_METRE * u, PER_METRE * z, ".", color="C0", markersize=4, label="hits")
-            if "smooth_x" in fit:
-                path = PER_METRE * view @ [np.asarray(fit[f"smooth_{axis}"]) for axis in "xy"]
-                axes.plot(path, PER_METRE * z, color="C3", lw=1, label="smoothed fit")
-            elif companions is not None:
-                _draw_band(axes, fit, companions, view)
-            else:
-                line = view @ [fit["x"], fit["y"]] + view @ [fit["tx"], fit["ty"]] * (z - fit["z"])
-                axes.plot(
-                    PER_METRE * line, PER_METRE * z, "C3", lw=1, label="fit's first direction"
-                )
-            name = {0.0: "$x$", 90.0: "$y$"}.get(angle, f"$u$ at {angle:g}°")
-            axes.set(xlabel=f"{name} (m)", ylabel="" if column else "$z$ (m)")
-            axes.locator_params(nbins=4)
-        title = f"event {fit['event']}: $\\chi^2$/ndf = {fit['chi2']:.1f}/{fit['ndf']:g}"
-        if sample.bent[track]:
-            title += f"\n$p/q$ = {fit['charge'] * fit['p']:+.2f} GeV/c"
-            if sample.truth is not None:
-                title += f", true {1 / sample.true('qop')[track]:+.2f}"
-        pair[0].set_title(title, fontsize=10)
+            _draw_view(axes, fit, z, u, angle, companions)
+            axes.set_ylabel("" if column else "$z$ (mm)")
     handles, labels = all_axes[len(chosen) - 1].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
     return figure

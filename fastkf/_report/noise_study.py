@@ -91,10 +91,10 @@ def determinant_blocks(
     figures["mankel_q_error"] = {"median": median(gap), "percentile_90": np.quantile(gap, 0.9)}
 
     figure, (left, right) = panels(1, 2, widen=1.5)
-    lowest = -40.0
+    lowest = -25.0
     exponent = np.log10(np.maximum(determinant, 10 ** (lowest + 0.5)))
     draw_histogram(
-        left, exponent, lowest, 10, r"$\log_{10}|\det A|$ in metres (0 is in the first bin)"
+        left, exponent, lowest, -lowest, r"$\log_{10}|\det A|$ in metres (0 is in the first bin)"
     )
     left.axvline(0, color="C3")
     draw_histogram(right, 100 * gap, 0, max(1e-9, 500 * median(gap)), "Mankel's largest error (%)")

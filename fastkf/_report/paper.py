@@ -26,7 +26,7 @@ MUONS = 5000
 GRID_P = 1, 2, 3, 5, 7, 10, 15  # GeV/c
 GRID_COS_THETA = 0.95, 0.75, 0.5
 GRID_SHARE = 0.4  # of the main sample's size, at each point
-ARROWS = 50  # along the field map's longer side
+ARROWS = 40  # along the field map's longer side
 FEWEST = 20  # fitted tracks
 RESAMPLINGS = 200
 SIGNIFICANT = 3.0  # standard errors
@@ -66,15 +66,15 @@ def _field_figure(field: FieldMap) -> Figure:
     )
     values = field.values[:, :, len(z[0]) // 2] if z else field.values
     figure, (axes,) = plots.panels(1, 1)
-    figure.set_size_inches(11.7, np.clip(1 + 9.7 * np.ptp(y) / np.ptp(x), 3, 7))
+    figure.set_layout_engine("compressed")
+    figure.set_size_inches(min(11.7, 2 + 3.5 * np.ptp(x) / np.ptp(y)), 4.2)
     x, y = x / noise_study.MM_PER_METRE, y / noise_study.MM_PER_METRE
     mesh = axes.pcolormesh(x, y, np.linalg.norm(values, axis=-1).T, vmin=0)
     figure.colorbar(mesh, label="$|B|$ (T)", pad=0.01)
-    some = slice(None, None, max(1, max(sizes[:2]) // ARROWS))
+    some = slice(None, None, max(sizes[:2]) // ARROWS + 1)
     arrows = values[some, some, :2].T
     if arrows.any():
-        style = {"color": "white", "pivot": "middle", "units": "dots", "width": 1.5}
-        axes.quiver(x[some], y[some], *arrows, **style)
+        axes.quiver(x[some], y[some], *arrows, color="w", pivot="middle", units="dots", width=1.5)
     axes.set(xlabel="$x$ (m)", ylabel="$y$ (m)", aspect="equal")
     return figure
 

@@ -46,6 +46,8 @@ def draw_histogram(
             _note(axes, f"{outside:,} outside", right=True)
     axes.stairs(counts.values(), counts.axes[0].edges, **style)
     axes.set(xlabel=name, ylabel="tracks", xlim=(low, high), ymargin=0.3)
+    if not counts.sum():
+        axes.set_yticks([])
     return counts
 
 
@@ -110,7 +112,7 @@ def errors_figure(samples: Mapping[str, Sample]) -> Figure:
         reach = 5 * max([1e-12, *map(core_width, values.values())])
         if not any(len(item) > 1 for item in values.values()):
             draw_histogram(axes, next(iter(values.values())), centre - 1, centre + 1, name)
-            _note(axes, "too few tracks have it")
+            _note(axes, "too few values")
             continue
         low = max(centre - reach, 0.0) if axes is left else -reach
         for (label, item), dashes in zip(values.items(), ("-", "--", ":"), strict=False):
@@ -187,11 +189,12 @@ def spectra_figure(sample: Sample) -> Figure:
         momentum.set(ylabel="tracks", ymargin=0.3)
         momentum.legend(loc="upper right", fontsize=9, frameon=False)
     else:
+        momentum.set(xticks=[], yticks=[])
         _note(momentum, "not measured")
         _note(precision, "not measured")
     _momentum_axis(momentum, "fitted $p$ (GeV/c)")
     values = fits["cos_theta"][good]
-    margin = max(np.ptp(values) / 50, 1e-9)
+    margin = max(np.ptp(values) / 50, 1e-3)
     draw_histogram(cos, values, values.min() - margin, values.max() + margin, r"$\cos\theta$")
     cos.locator_params(axis="x", nbins=5)
     draw_histogram(phi, fits["phi"][good], -math.pi, math.pi + 1e-9, r"$\phi$ (rad)")

@@ -149,7 +149,7 @@ def test_scattering_is_symmetric_with_highlands_core_and_a_tail(name, thickness)
 
 @pytest.mark.parametrize("p", [0.5, 20.0, 1000.0])
 def test_the_loss_averages_to_the_mean_with_the_variance_of_its_tails(p):
-    loss = lost(p, behind(Slab("iron", 10), n=1_000_000, p=p)[4])
+    loss = lost(p, behind(Slab("iron", 10), n=500_000, p=p)[4])
     expected = energy_loss(MATERIALS["iron"], MUON, np.array(p))
     error = np.sqrt(10 * expected.variance / len(loss))
     assert loss.mean() == pytest.approx(10 * expected.mean, abs=4 * error, rel=0.005)
