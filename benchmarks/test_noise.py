@@ -10,7 +10,7 @@ from noise_cases import physical_steps, random_steps
 from fastkf._api.noise import noise_ode_matrix, process_noise
 
 STEPS = 20_000
-REFERENCE_STEPS = 500
+REFERENCE_STEPS = 100  # a few milliseconds, as our own call takes
 CASES = {
     "iron plate": (*physical_steps(STEPS, unit=1000), 0.056),
     "dense, short": (*random_steps(STEPS), 0.056),
@@ -50,7 +50,7 @@ def test_process_noise(benchmark, capsys, case, method):
     figures = {"ns a step": round(seconds * 1e9), "fallback %": round(100 * fell_back.mean(), 2)}
     some = f_prime[:REFERENCE_STEPS], dq[:REFERENCE_STEPS], direction[:REFERENCE_STEPS], length
     for reference in numpy_eig_and_solve, scipy_block_exponential:
-        theirs = min(timeit.repeat(reference(*some), number=1, repeat=5)) / REFERENCE_STEPS
+        theirs = min(timeit.repeat(reference(*some), number=1, repeat=30)) / REFERENCE_STEPS
         figures[f"times {reference.__name__}"] = round(theirs / seconds, 1)
     benchmark.extra_info.update(figures)
     with capsys.disabled():

@@ -43,8 +43,9 @@ from fastkf._lanes import (
 
 # The largest norm of G that is summed in one piece. Its terms cancel by at most exp(2 * 3.5).
 MAX_NORM = 3.5
-# The sum ends with a term this small against sqrt(Qii Qjj).
-TOLERANCE = 1e-13
+# The sum ends with a term this small against sqrt(Qii Qjj). Doubling can amplify what is left out.
+TOLERANCE, TOLERANCE_OF_A_PIECE = 1e-12, 1e-14
+FIRST_TEST = 7  # even 0.1 mm of magnetised iron takes about this many terms
 MAX_TERMS = 48  # 7^48 / 48! = 3e-21
 MAX_HALVINGS = 1000  # 2^-1000 is still a normal number
 # A step that must be cut is cut eight times finer, to a norm of 0.44: 0.44^15 / 15! = 3e-18.
@@ -71,6 +72,7 @@ def sum_series(part: Any, size: Size) -> Matrix:
 
     term, unit = _normalised(dq, sources)
     total, active = term, dense(True, length)
+    tolerance = where(share < 1, whole * TOLERANCE_OF_A_PIECE, TOLERANCE)
     is_track = _is_track(generator)
     for order in range(2, MAX_TERMS):
         weight = _INVERSE_FACTORIALS[order]
@@ -78,8 +80,8 @@ def sum_series(part: Any, size: Size) -> Matrix:
             term, total = _add_term(_track_part(generator), term, total, weight, active)
         else:
             term, total = _add_term(generator, term, total, weight, active)
-        if order % 2:
-            active &= _matters(term, total, weight)
+        if order % 2 and order >= FIRST_TEST:
+            active &= _matters(term, total, tolerance * (1 / weight))
             if not any_lane(active):
                 break
 
@@ -173,8 +175,8 @@ def _add_term(
 
 
 @inline
-def _matters(term: Matrix, total: Matrix, weight: Lanes) -> Mask:
-    limits = [abs(row[i]) * (TOLERANCE / weight) for i, row in enumerate(total)]
+def _matters(term: Matrix, total: Matrix, tolerance: Lanes) -> Mask:
+    limits = [abs(row[i]) * tolerance for i, row in enumerate(total)]
     large = symmetric(len(term), lambda i, j: term[i][j] * term[i][j] > limits[i] * limits[j])
     return reduce(or_, pack(large))
 
