@@ -23,6 +23,7 @@ _FIT_OPTIONS = (
     "range",
     "robust",
     "smooth",
+    "truncated",
     "direction",
     "momentum",
     "threads",
@@ -64,6 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--range", action="store_true", help="add the range of a stopped track to its fit")
     add("--robust", action="store_true", help="weigh outliers down")
     add("--smooth", action="store_true", help="write the state and residual at every hit")
+    add("--truncated", action="store_true", help="tracks may be cut short: never assume a stop")
     add("--particle", metavar="NAME", help="muon (default), pion, kaon or proton")
     add(
         "--direction",

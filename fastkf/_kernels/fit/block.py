@@ -43,6 +43,7 @@ class Track(Record):
     flags = Slot()
     publish = Slot()  # 1 where this pass's result is to be written out
     finished = Slot()
+    middle_slope = Slots(2)  # while the seed anneals
 
 
 class Node(Record):

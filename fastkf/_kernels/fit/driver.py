@@ -24,10 +24,10 @@ from fastkf._kernels.fit.output import (
     write_track,
 )
 from fastkf._kernels.fit.packing import TRACK, Surveyed, move_track, occupancy, pack_track
-from fastkf._kernels.fit.refine import run_filter, run_smoother, solve_theta
-from fastkf._kernels.fit.seed import seed_block
+from fastkf._kernels.fit.refine import damping, run_filter, run_smoother, solve_theta
+from fastkf._kernels.fit.seed import seed_block, start_annealing
 from fastkf._kernels.fit.survey import SURVEY, survey_track
-from fastkf._kernels.fit.verdict import annealing_schedule, judge, plain_weighing
+from fastkf._kernels.fit.verdict import judge, plain_weighing
 from fastkf._kernels.status import Status
 from fastkf._kernels.step_noise import new_eigen_work
 from fastkf._kernels.tables import Medium
@@ -50,10 +50,10 @@ class Setup(NamedTuple):
 def _seed(block: Block, scratch: Scratch, setup: Setup, per_hit: Any) -> None:
     nodes = occupancy(block)[1]
     if per_hit is not None and setup.options.robust:
-        one = annealing_schedule(block)[0]
+        start_annealing(block)
         for temperature in SEED_TEMPERATURES:
             seed_block(block, scratch, nodes, setup.medium, setup.options, True)
-            reweigh(block, scratch, nodes, one * temperature, one)
+            reweigh(block, scratch, nodes, temperature, 1.0)
     seed_block(block, scratch, nodes, setup.medium, setup.options, None)
 
 
@@ -67,8 +67,7 @@ def _pass(
     shift = run_smoother(block, scratch, nodes, sweep, theta, per_hit)
     weighing = plain_weighing(block)
     if per_hit is not None and options.robust:
-        heat, share = annealing_schedule(block)
-        weighing = reweigh(block, scratch, nodes, heat, share)
+        weighing = reweigh(block, scratch, nodes, 1.0, damping(block))
     judge(block, sweep, theta, shift, weighing, medium, options)
 
 

@@ -144,9 +144,11 @@ def solve_theta(block: Block, sweep: Sweep, medium: Medium, options: Options) ->
     return Theta(theta, variance, estimate.chi2 - theta * estimate.pull, left)
 
 
-def damping(track: Track) -> Lanes:
-    """The share of the way that the reference moves."""
-    return where(track.passes < UNDAMPED_PASSES, dense(1.0, track.passes), 0.5)  # type: ignore[no-any-return]
+@inline
+def damping(block: Block) -> Lanes:
+    """The share of the way that the reference and the weights move."""
+    passes = Track(block.tracks).passes
+    return where(passes < UNDAMPED_PASSES, dense(1.0, passes), 0.5)  # type: ignore[no-any-return]
 
 
 @inline
@@ -165,7 +167,7 @@ def _smooth(
 
     old = kept.reference
     move = add_scaled(state[:4], -1.0, old)
-    x, y, tx, ty = add_scaled(old, damping(Track(block.tracks)), move)
+    x, y, tx, ty = add_scaled(old, damping(block), move)
     kept.reference = x, y, clip(tx, -MAX_SLOPE, MAX_SLOPE), clip(ty, -MAX_SLOPE, MAX_SLOPE)
     angle2 = (move[2] * move[2] + move[3] * move[3]) / (1 + old[2] * old[2] + old[3] * old[3])
     angle2 = where(is_live(block, k), angle2, 0.0)

@@ -42,6 +42,7 @@ from fastkf._lanes import (
     clip,
     copysign,
     dense,
+    floor,
     inline,
     kernel,
     maximum,
@@ -74,11 +75,19 @@ def _start(block: Block, scratch: Scratch, medium: Medium, options: Options) -> 
 
 @inline
 def _advance(
-    block: Block, scratch: Scratch, k: Lanes, before: Progress, cell: Cell, medium: Medium
+    block: Block,
+    scratch: Scratch,
+    k: Lanes,
+    before: Progress,
+    cell: Cell,
+    medium: Medium,
+    annealing: Any,
 ) -> Progress:
     flight = Track(block.tracks).flight
     x, y = before.estimate.offset[:2]
-    tx, ty = (clip(slope, -MAX_SLOPE, MAX_SLOPE) for slope in before.estimate.offset[2:])
+    # An outlier makes the filter's slope steep, and so the scattering wide enough to excuse it.
+    slope = before.estimate.offset[2:] if annealing is None else Track(block.tracks).middle_slope
+    tx, ty = (clip(t, -MAX_SLOPE, MAX_SLOPE) for t in slope)
     secant = secant_of((x, y, tx, ty))
     crossed = cell.depth * secant
     qop = 1 / momentum_of_range(medium, before.depth + crossed / 2)[0]
@@ -137,6 +146,8 @@ def _smooth(block: Block, scratch: Scratch, k: Lanes, later: Hindsight, scale: S
         *(clip(t, -MAX_SLOPE, MAX_SLOPE) for t in state[2:]),
     )
     if later.curvature:
+        track = Track(block.tracks)
+        track.middle_slope = where(floor(track.nodes / 2) == k, state[2:], track.middle_slope)
         covariance = smoothed_covariance(later, node, scale.variance)
         record_residuals(block, Smoothed(scratch.smoothed, k), k, state, covariance)
     return step_back(later, node, scale.theta)
@@ -162,11 +173,16 @@ def _choose_mode(block: Block, scale: Scale, medium: Medium, options: Options) -
     track.score_to_beat = float("inf")
 
 
+@inline
+def start_annealing(block: Block) -> None:
+    Track(block.tracks).middle_slope = 0.0, 0.0
+
+
 @kernel
 def seed_block(
-    block: Block, scratch: Scratch, nodes: int, medium: Medium, options: Options, residuals: Any
+    block: Block, scratch: Scratch, nodes: int, medium: Medium, options: Options, annealing: Any
 ) -> None:
-    """Set each node's reference and each track's mode. `residuals` is None, or asks for them."""
+    """Set each node's reference and each track's mode. `annealing` is None, or asks for residuals."""
     first = progress = _start(block, scratch, medium, options)
     kind = kind_at(block, 1)
     cell = load_cell(medium, kind, kind >= 0)
@@ -174,9 +190,9 @@ def seed_block(
         if any_lane(kind_at(block, k) != kind):
             kind = kind_at(block, k)
             cell = load_cell(medium, kind, kind >= 0)
-        progress = _advance(block, scratch, k, progress, cell, medium)
+        progress = _advance(block, scratch, k, progress, cell, medium, annealing)
     scale = _solve(first, progress, medium)
-    later = no_hindsight(progress.estimate, residuals)
+    later = no_hindsight(progress.estimate, annealing)
     for k in range(nodes - 1, -1, -1):
         later = _smooth(block, scratch, k, later, scale)
     _choose_mode(block, scale, medium, options)

@@ -53,13 +53,15 @@ UNDETERMINED = 0.25  # the share of the prior's variance that shows a slope was 
 SINGLE_INFLATION = 1e13
 
 
-def _result(track: Track, sweep: Sweep, theta: Theta) -> tuple[Vector, Matrix]:
+def _result(track: Track, sweep: Sweep, theta: Theta, options: Options) -> tuple[Vector, Matrix]:
     """The state and covariance at the first hit."""
     estimate, straight = sweep.estimate, track.mode == STRAIGHT
     state = add_scaled(sweep.reference, 1.0, estimate.offset)
     state = add_scaled(state, theta.value, estimate.sensitivity)
     fitted = with_theta_variance(unpack(estimate.covariance), estimate.sensitivity, theta.variance)
-    assumed = sweep.reference[4]
+    # The reference misses the momentum asked for by a hair, unless the track is too long for it.
+    reached = abs(sweep.reference[4] * options.momentum - 1) < 10 * STRAIGHT_CHANGE
+    assumed = where(reached, 1 / options.momentum, sweep.reference[4])
 
     def element(i: int, j: int) -> Any:
         if j < 4:
@@ -81,7 +83,7 @@ def _next_qop(
 ) -> tuple[Lanes, Mask]:
     """The next reference q/p at node 0, and whether that is as good as the present one."""
     track = Track(block.tracks)
-    end, first, share = track.qop, sweep.reference[4], damping(track)
+    end, first, share = track.qop, sweep.reference[4], damping(block)
     low, high = 1 / abs(end), 1 / abs(first)
     lowest = remainder(track, Node(block.nodes, 0).reference, medium).momentum
 
@@ -124,13 +126,6 @@ def plain_weighing(block: Block) -> Weighing:
 
 
 @inline
-def annealing_schedule(block: Block) -> tuple[Lanes, Lanes]:
-    """The temperature, and the share of the way that the weights move."""
-    track = Track(block.tracks)
-    return dense(1.0, track.passes), damping(track)
-
-
-@inline
 def judge(
     block: Block,
     sweep: Sweep,
@@ -143,7 +138,7 @@ def judge(
     """Store the pass's result, mark the lanes to publish and to finish, and prepare the others."""
     track, estimate = Track(block.tracks), sweep.estimate
     stopped, straight = track.mode == STOPPED, track.mode == STRAIGHT
-    state, covariance = _result(track, sweep, theta)
+    state, covariance = _result(track, sweep, theta, options)
     sound = _is_sound(state, covariance, theta.chi2)
     if block.tracks.dtype.itemsize == 4:
         sound = sound & (sweep.worst_inflation < SINGLE_INFLATION)
