@@ -24,9 +24,9 @@ class Batch(NamedTuple):
     done: float = 0.0  # the share of the file read so far
 
     def pieces(self, size: int) -> Iterator["Batch"]:
-        """The batch in even pieces of at most about `size` hits."""
+        """The batch in even pieces of about `size` hits."""
         weights = self.offsets + _TRACK_WEIGHT * np.arange(len(self.offsets))
-        targets = np.linspace(0, weights[-1], int(weights[-1]) // size + 2)
+        targets = np.linspace(0, weights[-1], max(round(weights[-1] / size), 1) + 1)
         cuts = np.unique(np.searchsorted(weights, targets))
         for low, high in pairwise(cuts if len(cuts) > 1 else (0, 0)):
             first, last = self.offsets[low], self.offsets[high]
@@ -64,7 +64,11 @@ def whole_numbers(column: ak.Array, name: str) -> np.ndarray:
 
 def _unlist(column: ak.Array) -> tuple[ak.Array, np.ndarray]:
     """The items of a column of lists, and each list's length; a missing list is empty."""
-    if column.layout.is_option:
+    layout = column.layout
+    if isinstance(layout, ak.contents.ListOffsetArray):  # the usual case, which needs no copy
+        offsets = layout.offsets.data
+        return ak.Array(layout.content[offsets[0] : offsets[-1]]), np.diff(offsets)
+    if layout.is_option:
         return ak.flatten(column), ak.to_numpy(ak.fill_none(ak.num(column), 0))
     return ak.flatten(column), ak.to_numpy(ak.num(column))
 

@@ -106,9 +106,10 @@ def _named(pattern: str, names: Sequence[str]) -> list[str]:
 def _candidates(layout: Layout, names: Sequence[str]) -> dict[str, list[str]]:
     """For each quantity, the columns that could hold it; `hit_x` outranks a bare `x`."""
     found = {ours: _named(name, names) for ours, name in layout.columns.items() if name}
-    free = [name for name in names if not any(name in taken for taken in found.values())]
+    taken = {name for matches in found.values() for name in matches}
+    free = [(name, quantity(name)) for name in names if name not in taken]
     for ours in QUANTITIES:
-        matches = [name for name in free if quantity(name) == ours]
+        matches = [name for name, meaning in free if meaning == ours]
         exact = [name for name in matches if parse_heading(name).name == ours]
         if matches and ours not in layout.columns:
             found[ours] = exact or matches
@@ -131,10 +132,9 @@ def select(
     try:
         used = list(needed(available))
     except InputError as error:
-        raise InputError(
-            f"{str(error).rstrip('.')}. The file's columns are: {listing(names)}. "
-            "Name your own with --column hit_x=NAME"
-        ) from None
+        need = str(error).partition("; they have")[0]  # the file's own names say more
+        hint = "map other names with --column OURS=YOURS"
+        raise InputError(f"{need}. The file has: {listing(names)}; {hint}") from None
     labels = [label for label in LABELS if label in found]
     for ours in (*used, *labels):
         if len(found[ours]) > 1:

@@ -58,7 +58,10 @@ class _Tree:
 
     def depth(self, name: str) -> int:
         with decoding(self._path):
-            return int(self._tree[name].array(entry_stop=0).ndim) - 1
+            column = self._tree[name]
+            if self._is_ttree:  # even an empty range would decompress a basket
+                return int(column.interpretation.awkward_form(column.file).purelist_depth) - 1
+            return int(column.array(entry_stop=0).ndim) - 1
 
     def count(self) -> int:
         return int(self._tree.num_entries)

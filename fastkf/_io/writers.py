@@ -13,8 +13,15 @@ from fastkf._io.binary import parquet_module
 from fastkf._io.text import PathLike
 
 METADATA_KEY = "fastkf"
-# Every ROOT since 6.20 reads ZSTD, and its first level is several times as fast as zlib's.
-COMPRESSION = uproot.ZSTD(1)
+# The fastest of ROOT's methods; unlike ZSTD's, its blocks carry a checksum that reveals damage.
+COMPRESSION = uproot.LZ4(1)
+_BASKETS = 64  # room in a new tree; outgrowing it makes uproot write the tree's header again
+_PARQUET_OPTIONS = {
+    "compression": "zstd",
+    "compression_level": 1,
+    "use_dictionary": False,
+    "write_page_checksum": True,
+}
 
 Columns = Mapping[str, Any]  # NumPy arrays of shape (n,) or (n, k), or jagged Awkward arrays
 Write = Callable[[Columns], None]
@@ -50,7 +57,9 @@ def tree_writer(
             if branches is None:
                 types = {name: _branch_type(column) for name, column in columns.items()}
                 # Assigning the columns to file[tree] would write an RNTuple.
-                branches = file.mktree(tree, types, counter_name=counter_name)
+                branches = file.mktree(
+                    tree, types, counter_name=counter_name, initial_basket_capacity=_BASKETS
+                )
             branches.extend(dict(columns))
 
         yield write
@@ -68,11 +77,7 @@ def parquet_writer(path: PathLike, *, metadata: Mapping[str, Any]) -> Iterator[W
             table = ak.to_arrow_table(ak.Array(dict(columns)), extensionarray=False)
             if writer is None:
                 schema = table.schema.with_metadata({METADATA_KEY: json.dumps(metadata)})
-                writer = stack.enter_context(
-                    parquet.ParquetWriter(
-                        raw, schema, compression="zstd", compression_level=1, use_dictionary=False
-                    )
-                )
+                writer = stack.enter_context(parquet.ParquetWriter(raw, schema, **_PARQUET_OPTIONS))
             writer.write_table(table)
 
         yield write

@@ -81,7 +81,7 @@ def fit_files(
     protect(sources, outputs.values())
     results = {}
     if resume:
-        kept = finished_outputs(outputs, job.settings(), target if folder else None, overwrite)
+        kept = finished_outputs(outputs, job.settings, target if folder else None, overwrite)
         results = {source: FileResult(source, path, skipped=True) for source, path in kept.items()}
     pending = {source: path for source, path in outputs.items() if source not in results}
     _prepare(list(pending.values()), overwrite, resume)
@@ -114,7 +114,7 @@ def job_error(summary: JobSummary) -> InputError:
 def _chunk_hits(fitter: Fitter, chunk_mb: float) -> int:
     if not isinstance(chunk_mb, Real) or not 0 < chunk_mb < math.inf:
         raise InputError(f"the chunk size must be a positive number of MB, not {chunk_mb!r}")
-    smooth = fitter.settings()["options"]["smooth"]
+    smooth = fitter._options["smooth"]
     return math.ceil(chunk_mb * 1e6 / (_BYTES_PER_SMOOTHED_HIT if smooth else _BYTES_PER_HIT))
 
 

@@ -1,6 +1,7 @@
 """Fitting one file, or a range of it, while the next chunk is read and the last is written."""
 
 import dataclasses
+import functools
 import json
 import re
 from collections import Counter
@@ -37,6 +38,7 @@ class Job:
     output_format: str
     chunk_hits: int
 
+    @functools.cached_property
     def settings(self) -> dict[str, Any]:
         """Everything that decides the results, as it reads back from an output."""
         versions = {"format_version": FORMAT_VERSION, "fastkf_version": __version__}
@@ -48,7 +50,7 @@ class Job:
 
     @contextmanager
     def writer(self, source: Path, target: Path, by_row: bool) -> Iterator[Write]:
-        metadata = self.settings() | {"input": describe_input(source)}
+        metadata = self.settings | {"input": describe_input(source)}
         scatter = ScatterCheck()
         with results_writer(target, self.output_format, metadata) as write:
 

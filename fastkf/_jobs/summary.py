@@ -49,4 +49,5 @@ def failure(source: Path, output: Path, error: Exception) -> FileResult:
     cause = describe(error)
     if not isinstance(error, InputError | OSError):
         cause = f"{type(error).__name__}: {cause}"
-    return FileResult(source, output, error=cause if source.name in cause else f"{source}: {cause}")
+    named = any(str(path) in cause for path in (source, output))
+    return FileResult(source, output, error=cause if named else f"{source}: {cause}")

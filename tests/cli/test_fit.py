@@ -14,6 +14,7 @@ import fastkf
 from fastkf._api.fitter import Fitter
 from fastkf._cli import main
 from fastkf._io.results import read_results
+from fastkf._version import __version__
 
 HITS = sample()
 PRESETS = Path(fastkf.__file__).parent / "_presets"
@@ -90,7 +91,7 @@ def test_the_detector_file_describes_the_input_and_options_override_it():
         ("hist.root -o out.root", ["no such file", "hits.root"]),
         ("*.csv -o out", ["no file matches"]),
         ("hits.root -o out.root --tree T", ["no tree 'T'", "events (TTree)"]),
-        ("flat.root -o out.root", ["hit_z", "event, hit_x"]),
+        ("flat.root -o out.root", ["flat.root", "need hit_x and hit_y", "has: event"]),
         ("hits.root -o out.root --column hit_x=X1", ["no column 'X1'", "hit_y"]),
         ("hits.root -o out.root --column hit_x", ["OURS=YOURS"]),
         ("hits.root -o out.root --length-unit cm", ["plane"]),
@@ -148,5 +149,5 @@ def test_an_interrupted_job_leaves_nothing(monkeypatch, capsys, number):
 def test_the_version_is_printed_without_loading_numba():
     command = [sys.executable, "-X", "importtime", "-m", "fastkf", "--version"]
     run = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert run.stdout == f"fastkf {fastkf.__version__}\n"
+    assert run.stdout == f"fastkf {__version__}\n"
     assert "numba" not in run.stderr

@@ -45,6 +45,18 @@ def test_the_root_output_is_a_ttree_with_shared_counters(tmp_path):
         assert file["tracks/energies"].title == "energies[n_energies]/F"
 
 
+@pytest.mark.parametrize("kind", ["root", "parquet"])
+def test_a_flipped_bit_in_an_output_is_noticed(tmp_path, kind):
+    values = np.repeat(np.random.default_rng(0).normal(size=20_000), 2)
+    with results_writer(tmp_path / "out", kind, {}) as write:
+        write({"x": values})
+    data = bytearray((tmp_path / "out").read_bytes())
+    data[len(data) // 2] ^= 1
+    (tmp_path / "out").write_bytes(data)
+    with pytest.raises(InputError, match="damaged"):
+        read_results(tmp_path / "out")
+
+
 def test_a_newer_format_is_refused(tmp_path):
     with results_writer(tmp_path / "out", "root", {"format_version": FORMAT_VERSION + 1}) as write:
         write(COLUMNS)

@@ -74,7 +74,7 @@ def test_bad_files_fail_alone_on_a_cluster(client, inputs, capsys):
 
 def test_a_worker_killed_mid_job_loses_nothing(client, inputs):
     for name in "ab":
-        write_ttree(inputs / f"{name}.root", sample(300), step=10)
+        write_ttree(inputs / f"{name}.root", sample(150), step=10)
     victim, killed_at = min(client.run(os.getpid).values()), []
 
     def kill_a_worker(done, tracks):

@@ -19,12 +19,12 @@ from hit_files import (
     write_ttree,
 )
 
-import fastkf
 from fastkf._api.fitter import Fitter
 from fastkf._errors import InputError
 from fastkf._io.results import read_results
 from fastkf._jobs.files import fit_files
 from fastkf._jobs.stream import PROBED_TRACKS
+from fastkf._version import __version__
 
 HITS = sample()
 
@@ -118,7 +118,7 @@ def test_an_output_records_how_it_was_made(tmp_path, suffix):
     fitter, source = Fitter(noise="mankel"), write_ttree(tmp_path / "in", HITS)
     fitted(source, fitter, suffix)
     metadata = read_results(tmp_path / f"out{suffix}").metadata
-    assert (metadata["format_version"], metadata["fastkf_version"]) == (1, fastkf.__version__)
+    assert (metadata["format_version"], metadata["fastkf_version"]) == (1, __version__)
     assert metadata["options"]["noise"] == "mankel"
     assert metadata["detector"]["name"] == "ical"
     assert metadata["field_hash"] == fitter.settings()["field_hash"]
@@ -171,11 +171,11 @@ def test_peak_memory_is_the_same_for_ten_chunks_and_a_hundred(tmp_path):
     fitter = Fitter(threads=1)
 
     def peak(chunks):
-        columns = {name: HITS[name][np.arange(1000 * chunks) % 40] for name in POSITIONS}
-        source = write_ttree(tmp_path / f"in{chunks}", columns, step=1000)
+        columns = {name: HITS[name][np.arange(400 * chunks) % 40] for name in POSITIONS}
+        source = write_ttree(tmp_path / f"in{chunks}", columns, step=400)
         tracemalloc.start()
         try:
-            fit_files(source, tmp_path / f"out{chunks}.root", fitter, chunk_mb=5)
+            fit_files(source, tmp_path / f"out{chunks}.root", fitter, chunk_mb=2)
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
