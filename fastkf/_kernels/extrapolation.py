@@ -6,7 +6,7 @@ from fastkf._kernels.matrix import Vector, pack, propagate, unpack
 from fastkf._kernels.step import Heading
 from fastkf._kernels.step_noise import new_eigen_work
 from fastkf._kernels.tables import Cell, Medium, load_cell
-from fastkf._kernels.transport import Leg, cross_cell
+from fastkf._kernels.transport import Leg, Way, cross_cell, new_way, noise_of, transport_of
 from fastkf._lanes import (
     Array,
     Lanes,
@@ -67,11 +67,11 @@ def _next_cell(
 
 @inline
 def _cross(
-    blocks: Array, index: Lanes, now: Journey, stop: Lanes, leg: Leg, heading: Heading
+    blocks: Array, index: Lanes, now: Journey, stop: Lanes, leg: Leg, way: Way, heading: Heading
 ) -> Journey:
     _, _, tx, ty, qop = leg.state
     goes_on = (abs(qop) < 1 / AT_REST) & (abs(tx) < TURNED) & (abs(ty) < TURNED)
-    covariance = pack(propagate(leg.transport, unpack(now.covariance), unpack(leg.noise)))
+    covariance = pack(propagate(transport_of(way, 1), unpack(now.covariance), noise_of(way)))
     after = (
         where(goes_on, leg.state, (float("nan"),) * 5),
         covariance,
@@ -92,11 +92,12 @@ def _arrive(blocks: Array, index: Lanes, end: Journey) -> None:
 def extrapolate_blocks(
     blocks: Any, faces: Any, kinds: Any, medium: Medium, noise: int, solver: Any
 ) -> None:
+    way = new_way(2, blocks)
     eigen = new_eigen_work(solver, blocks.shape[2])
     for index in range(len(blocks)):
         now, heading = _depart(blocks, index)
         while any_lane(now.moving):
             cell, stop = _next_cell(blocks, index, now, faces, kinds, medium)
-            leg = cross_cell(now.state, now.z, cell, heading, medium, noise, eigen)
-            now = _cross(blocks, index, now, stop, leg, heading)
+            leg = cross_cell(now.state, now.z, cell, heading, medium, noise, eigen, way, 1)
+            now = _cross(blocks, index, now, stop, leg, way, heading)
         _arrive(blocks, index, now)

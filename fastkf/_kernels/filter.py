@@ -3,12 +3,13 @@
 A measurement is one coordinate at an angle, so no matrix is inverted. The momentum at the
 filter's start has no prior at all. It is an unknown, theta, on which the estimate depends
 linearly; the filter carries that dependence and theta's chi2 parabola (de Jong, 1991).
+The state is reference + offset + theta sensitivity, and the covariance is that for a known theta.
 """
 
 from typing import Any, NamedTuple
 
-from fastkf._kernels.matrix import Matrix, Vector, add_scaled, apply, dot, pack, symmetric, unpack
-from fastkf._kernels.matrix import propagate as propagate_covariance
+from fastkf._kernels.matrix import Matrix, Vector, add_scaled, dot, symmetric
+from fastkf._lanes import dense
 
 
 class Measurement(NamedTuple):
@@ -23,13 +24,9 @@ class Measurement(NamedTuple):
         return self.cos * vector[0] + self.sin * vector[1]
 
 
-class Estimate(NamedTuple):
-    """The state is reference + offset + theta sensitivity, and chi2 - 2 theta pull + theta^2
-    information is its chi2."""
+class Parabola(NamedTuple):
+    """The chi2 so far is chi2 - 2 theta pull + theta^2 information."""
 
-    offset: Vector
-    sensitivity: Vector
-    covariance: Vector  # packed, for a known theta
     chi2: Any
     pull: Any
     information: Any
@@ -39,50 +36,44 @@ class Innovation(NamedTuple):
     """What the smoother needs of one update. R is the variance of the predicted residual."""
 
     gain: Vector
+    weight: Any  # 1 / R
     residual: Any  # over R
     sensitivity: Any  # of the predicted coordinate to theta, over R
-    weight: Any  # 1 / R
 
 
-def prior(position: Any, slope: Any, offset: Vector, sensitivity: Vector) -> Estimate:
+def prior_covariance(position: Any, slope: Any, size: int) -> Matrix:
     variances = (position, position, slope, slope, 0.0)
-    covariance = symmetric(len(offset), lambda i, j: variances[i] if i == j else 0.0)
-    return Estimate(offset, sensitivity, pack(covariance), 0.0, 0.0, 0.0)
+    return symmetric(size, lambda i, j: variances[i] if i == j else 0.0)
 
 
-def predict(
-    estimate: Estimate, transport: Matrix, noise: Matrix, shift: Vector, source: Vector
-) -> Estimate:
-    """Move on one leg, which adds `shift` to the offset and `source` to the sensitivity."""
-    return estimate._replace(
-        offset=add_scaled(shift, 1.0, apply(transport, estimate.offset)),
-        sensitivity=add_scaled(source, 1.0, apply(transport, estimate.sensitivity)),
-        covariance=pack(propagate_covariance(transport, unpack(estimate.covariance), noise)),
-    )
-
-
-def update(
-    estimate: Estimate, reference: Vector, measured: Measurement
-) -> tuple[Estimate, Innovation, Any]:
-    """Add a measurement. Also returns R over the measurement's own variance."""
-    covariance = unpack(estimate.covariance)
+def update_covariance(covariance: Matrix, measured: Measurement) -> tuple[Matrix, Vector, Any, Any]:
+    """The new covariance, the gain, 1 / R, and R over the measurement's own variance."""
     column = tuple(measured.of(row) for row in covariance)
     inflation = 1 + measured.precision * measured.of(column)
     weight = measured.precision / inflation
-    residual = dot((-measured.cos, -measured.sin), reference[:2], measured.value)
-    residual = residual - measured.of(estimate.offset)
-    sensitivity = measured.of(estimate.sensitivity)
-    gain = tuple(element * weight for element in column)
-    kept = Innovation(gain, residual * weight, sensitivity * weight, weight)
-    updated = Estimate(
-        add_scaled(estimate.offset, residual, gain),
-        add_scaled(estimate.sensitivity, -sensitivity, gain),
-        pack(symmetric(len(gain), lambda i, j: covariance[i][j] - gain[i] * column[j])),
-        estimate.chi2 + kept.residual * residual,
-        estimate.pull + kept.residual * sensitivity,
-        estimate.information + kept.sensitivity * sensitivity,
+    gain = tuple(dense(element * weight, weight) for element in column)
+    updated = symmetric(len(gain), lambda i, j: covariance[i][j] - gain[i] * column[j])
+    return updated, gain, weight, inflation
+
+
+def update_vectors(
+    offset: Vector,
+    sensitivity: Vector,
+    sums: Parabola,
+    measured: Measurement,
+    gain: Vector,
+    weight: Any,
+) -> tuple[Vector, Vector, Parabola, Innovation]:
+    """The rest of the update. `measured.value` counts from the reference."""
+    residual = dot((-measured.cos, -measured.sin), offset[:2], measured.value)
+    slope = measured.of(sensitivity)
+    kept = Innovation(gain, weight, residual * weight, slope * weight)
+    sums = Parabola(
+        sums.chi2 + kept.residual * residual,
+        sums.pull + kept.residual * slope,
+        sums.information + kept.sensitivity * slope,
     )
-    return updated, kept, inflation
+    return add_scaled(offset, residual, gain), add_scaled(sensitivity, -slope, gain), sums, kept
 
 
 def with_theta_variance(covariance: Matrix, sensitivity: Vector, variance: Any) -> Matrix:

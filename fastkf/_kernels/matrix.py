@@ -68,5 +68,8 @@ def unpack(packed: Sequence[Real]) -> Matrix:
 
 def propagate(transport: Matrix, covariance: Matrix, noise: Matrix) -> Matrix:
     """F C F^T + Q: the paper's Eq. 1."""
-    half = product(transport, covariance)
-    return symmetric(len(transport), lambda i, j: dot(half[i], transport[j], noise[i][j]))
+    packed = []
+    for i, row in enumerate(transport):  # a row at a time, which needs the fewest registers
+        half = apply(covariance, row)
+        packed += [dot(half, transport[j], noise[i][j]) for j in range(i, len(transport))]
+    return unpack(packed)

@@ -26,7 +26,7 @@ from fastkf._kernels.matrix import (
 class Filtered(NamedTuple):
     """What the filter left at one node."""
 
-    state: Vector  # for theta = 0
+    offset: Vector  # for theta = 0
     sensitivity: Vector
     covariance: Matrix
     updates: Sequence[tuple[Measurement, Innovation]]
@@ -80,8 +80,8 @@ def step_back(later: Hindsight, node: Filtered, theta: Any) -> Hindsight:
     )
 
 
-def smoothed_state(later: Hindsight, node: Filtered, theta: Any) -> Vector:
-    filtered = add_scaled(node.state, theta, node.sensitivity)
+def smoothed_offset(later: Hindsight, node: Filtered, theta: Any) -> Vector:
+    filtered = add_scaled(node.offset, theta, node.sensitivity)
     return tuple(dot(row, later.state, a) for a, row in zip(filtered, node.covariance, strict=True))
 
 

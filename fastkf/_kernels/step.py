@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from fastkf._kernels.field import field_at
-from fastkf._kernels.matrix import Matrix, Vector, add_scaled, dot, identity, scaled, transpose
+from fastkf._kernels.matrix import Matrix, Vector, add_scaled, dot, identity, transpose
 from fastkf._kernels.motion import (
     KAPPA,
     Stopping,
@@ -43,29 +43,50 @@ def secant_of(state: Vector) -> Lanes:
     return sqrt(1 + state[2] * state[2] + state[3] * state[3])
 
 
-def _step_length(
-    state: Vector, secant: Lanes, remaining: Lanes, cell: Cell, stopping: Stopping, medium: Medium
-) -> Lanes:
-    """An equal share of `remaining`, as short as the limits above ask."""
+class Outlook(NamedTuple):
+    """What is known at a step's start, before its length."""
+
+    secant: Any
+    stopping: Stopping
+    steps_per_mm: Any  # that the limits above ask for
+
+
+@inline
+def look_ahead(state: Vector, cell: Cell, medium: Medium) -> Outlook:
     _, _, tx, ty, qop = state
+    secant = secant_of(state)
+    stopping = Stopping(*curve_row(medium.loss, cell.loss_curve, abs(qop), 4))
     per_x, per_y, per_z = medium.field.inverse_spacing
     slowing = stopping.loss(qop) / MAX_MOMENTUM_CHANGE
     turning = cell.magnetised * secant * (medium.peak_field * (KAPPA / MAX_TURN))
-    across = maximum(abs(tx) * per_x, abs(ty) * per_y) / MAX_GRID_STEPS_ACROSS
+    across = maximum(
+        abs(tx) * (per_x / MAX_GRID_STEPS_ACROSS), abs(ty) * (per_y / MAX_GRID_STEPS_ACROSS)
+    )
     on_grid = cell.magnetised * maximum(across, per_z / MAX_GRID_STEPS_ALONG)
-    per_mm = maximum(abs(qop) * secant * maximum(slowing, turning), on_grid)
-    return remaining / (floor(minimum(per_mm, MAX_STEPS / cell.core) * remaining) + 1)
+    return Outlook(
+        secant, stopping, maximum(abs(qop) * secant * maximum(slowing, turning), on_grid)
+    )
+
+
+@inline
+def step_length(outlook: Outlook, remaining: Lanes, cell: Cell) -> Lanes:
+    """An equal share of `remaining`."""
+    return remaining / (floor(minimum(outlook.steps_per_mm, MAX_STEPS / cell.core) * remaining) + 1)
 
 
 @inline
 def take_step(
-    state: Vector, z: Lanes, remaining: Lanes, cell: Cell, heading: Heading, medium: Medium
+    state: Vector,
+    z: Lanes,
+    length: Lanes,
+    outlook: Outlook,
+    cell: Cell,
+    heading: Heading,
+    medium: Medium,
 ) -> Step:
     """A classical fourth-order step. The field and dp/ds are looked up once, with their slopes."""
-    x, y, tx, ty, qop = state
-    secant = secant_of(state)
-    stopping = Stopping(*curve_row(medium.loss, cell.loss_curve, abs(qop), 4))
-    length = _step_length(state, secant, remaining, cell, stopping, medium)
+    x, y, tx, ty, _ = state
+    secant, stopping, _ = outlook
     dz = length * heading.sense
     half = dz / 2
     field = field_at(medium.field, x + tx * half, y + ty * half, z + half, cell.magnetised)
@@ -97,18 +118,16 @@ def take_step(
     )
 
 
-def generator(step: Step) -> Matrix:
-    """s l F'."""
-    return scaled(step.f_prime, step.length * step.sense)
+def transport_matrix(generator: Matrix) -> Matrix:
+    """F = exp(G) for G = s l F', to the order that holding F' constant allows.
 
-
-def transport_matrix(step: Step) -> Matrix:
-    """F = exp(s l F') to third order, which is past the error of holding F' constant."""
-    unit, exponent = identity(5), generator(step)
-    result = unit
-    for order in 3, 2, 1:
-        factor, columns = scaled(exponent, 1 / order), transpose(result)
-        result = tuple(
-            tuple(dot(factor[i], columns[j], unit[i][j]) for j in range(5)) for i in range(5)
-        )
-    return result
+    That is the second; the bending enters the position one order late, so q/p's column gets three.
+    """
+    columns = []
+    for j, unit in enumerate(identity(5)):
+        column = unit
+        for order in (3, 2, 1) if j == 4 else (2, 1):
+            part = add_scaled((0.0,) * 5, 1 / order, column)
+            column = tuple(dot(row, part, one) for row, one in zip(generator, unit, strict=True))
+        columns.append(column)
+    return transpose(tuple(columns))

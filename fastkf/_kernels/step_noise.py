@@ -1,78 +1,134 @@
 """The process noise of one of the fitter's steps, by the chosen method. Q is packed."""
 
-from typing import Any, NamedTuple
+import math
+from typing import Any
 
+import numpy as np
 from numba.extending import register_jitable
 
-from fastkf._kernels.matrix import Matrix, Vector, add_scaled, pack, scaled, unpack
+from fastkf._kernels.matrix import Matrix, Vector, pack, symmetric, unpack
+from fastkf._kernels.motion import noise_rate
 from fastkf._kernels.noise.block import new_work, put_step, solve_block, take_noise
 from fastkf._kernels.noise.mankel import mankel_noise
 from fastkf._kernels.noise.series_terms import lyapunov
-from fastkf._kernels.step import Step, generator
-from fastkf._lanes import Array, Lanes, Mask, any_lane, dense, inline, inline_kernel, where
+from fastkf._kernels.step import Step
+from fastkf._lanes import (
+    Array,
+    Lanes,
+    Mask,
+    Operands,
+    Record,
+    Slots,
+    any_lane,
+    dense,
+    inline,
+    inline_kernel,
+    maximum,
+    where,
+)
 
 NOISE_METHODS = ("series", "mankel", "none", "eig", "paper")
 SERIES, MANKEL, NONE, EIG, PAPER = range(len(NOISE_METHODS))
 SIZE = (0,) * 5
 
-# A step is short, so the series needs no scaling. Its first terms are sparse and always needed;
-# a lane then goes on until a term is this small, which leaves out about a hundredth of that.
-FIRST_TERMS = 5
-LAST_TERM = 1e-4
-MAX_TERMS = 24
+# A step is short, so its series needs no scaling, and the size of G = s l F' tells how many terms
+# matter. Relative to the sum, term k is 3 (2^(k-1) - 2) g^(k-3) / k! of a position's variance,
+# where g bounds the slopes' rows of G, and (2 G55)^(k-1) / k! of the variance of q/p.
+SMALLEST_TERM = 1e-5
+MIN_TERMS, MAX_TERMS = 4, 20
+_ORDERS = range(MAX_TERMS + 1)
+_INVERSE_FACTORIAL = np.array([1 / math.factorial(k) for k in _ORDERS])
+_NEEDED_ABOVE = np.array(
+    [
+        (
+            (SMALLEST_TERM * math.factorial(k) / (3 * 2 ** (k - 1) - 6)) ** (2 / (k - 3)),  # g^2
+            (SMALLEST_TERM * math.factorial(k)) ** (1 / (k - 1)) / 2,
+        )
+        if k > MIN_TERMS
+        else (-1.0, -1.0)
+        for k in _ORDERS
+    ]
+)
 
 
-class Series(NamedTuple):
-    """The sum so far, and its latest term times k!."""
+class Bench(Record):
+    """The step at hand, and the noise of the way so far."""
 
-    total: Vector
-    term: Vector
-    unfinished: Any
+    dz = Operands(1)
+    slope_rows = Operands(10)  # of G
+    momentum_row = Operands(3)
+    source = Operands(4)  # l dq
+    thin = Operands(6)  # the moments of the thin material, and its slopes' variance
+    trail = Slots(1)
+    noise = Operands(15)
+
+    def generator(self) -> Matrix:
+        (dz,), rows = self.dz, self.slope_rows
+        positions = (0.0, 0.0, dz, 0.0, 0.0), (0.0, 0.0, 0.0, dz, 0.0)
+        return *positions, rows[:5], rows[5:], (0.0, 0.0, *self.momentum_row)
+
+    def keep(self, step: Step, generator: Matrix) -> None:
+        self.dz, self.momentum_row = generator[0][2:3], generator[4][2:]
+        self.slope_rows = (*generator[2], *generator[3])
+        self.source = [step.dq[i][j] * step.length for i, j in ((2, 2), (2, 3), (3, 3), (4, 4))]
 
 
-def _matters(term: Matrix, total: Matrix, factor: Any) -> Mask:
-    """The position and q/p elements converge last."""
-    position, momentum = total[0][0] + total[1][1], total[4][4]
-    limit = LAST_TERM / factor
-    mixed = term[0][4] * term[0][4] + term[1][4] * term[1][4]
-    return (
-        (abs(term[0][0]) + abs(term[1][1]) > limit * position)
-        | (abs(term[4][4]) > limit * momentum)
-        | (mixed > limit * limit * position * momentum)
-    )
+def generator_size(generator: Matrix) -> tuple[Lanes, Lanes]:
+    """g^2 and |G55|. A field gradient acts through the position, so at second order."""
+    turning = maximum(*(abs(row[2]) + abs(row[3]) for row in generator[2:4]))
+    focusing = maximum(*(abs(row[0]) + abs(row[1]) for row in generator[2:4]))
+    return turning * turning + focusing * abs(generator[0][2]), abs(generator[4][4])
 
 
 @inline
-def _first_terms(step: Step) -> Series:
-    exponent, term = generator(step), scaled(step.dq, step.length)
-    total, factor = pack(term), 1.0
-    for k in range(2, FIRST_TERMS + 1):
-        term, factor = lyapunov(exponent, term), factor / k
-        total = add_scaled(total, factor, pack(term))
-    return Series(total, pack(term), _matters(term, unpack(total), factor))
+def _needs(size: Vector, limits: Array, k: Lanes) -> Mask:
+    return (size[0] > limits[2 * k]) | (size[1] > limits[2 * k + 1])  # type: ignore[no-any-return]
+
+
+def _source(bench: Bench, size: Vector, tables: tuple[Array, Array], k: Lanes) -> Matrix:
+    """l dq / k!, or 0 in the lanes that do not need term k: their sum starts later."""
+    factor = where(_needs(size, tables[0], k), tables[1][k], dense(0.0, size[0]))
+    *slopes, momentum = bench.source
+    return noise_rate(tuple(slopes), factor, momentum * factor)
 
 
 @inline
-def _next_term(step: Step, series: Series, factor: Lanes) -> Series:
-    term = lyapunov(generator(step), unpack(series.term))
-    total = where(series.unfinished, add_scaled(series.total, factor, pack(term)), series.total)
-    return Series(total, pack(term), series.unfinished & _matters(term, unpack(total), factor))
+def _last_terms(benches: Array, size: Vector, tables: tuple[Array, Array], k: Lanes) -> Vector:
+    """Horner's rule starts at the highest term. Its first three sums are sparse."""
+    bench = Bench(benches)
+    total = _source(bench, size, tables, k)
+    for order in k - 1, k - 2:
+        total = lyapunov(bench.generator(), total, _source(bench, size, tables, order))
+    return dense(pack(total), size[0])  # type: ignore[no-any-return]
+
+
+@inline
+def _earlier_term(
+    benches: Array, size: Vector, tables: tuple[Array, Array], k: Lanes, total: Vector
+) -> Vector:
+    bench = Bench(benches)
+    return pack(lyapunov(bench.generator(), unpack(total), _source(bench, size, tables, k)))
 
 
 @inline_kernel
-def _series(step: Step) -> Vector:
-    series = _first_terms(step)
-    k, factor = FIRST_TERMS, 1 / 120
-    while k < MAX_TERMS and any_lane(series.unfinished):
-        k += 1
-        factor /= k
-        series = _next_term(step, series, factor)
-    return series.total
+def _series(benches: Any, size: Vector) -> Vector:
+    tables, terms = (_NEEDED_ABOVE, _INVERSE_FACTORIAL), MIN_TERMS
+    while terms < MAX_TERMS and any_lane(_needs(size, _NEEDED_ABOVE, terms + 1)):
+        terms += 1
+    total = _last_terms(benches, size, tables, terms)
+    for k in range(terms - 3, 0, -1):
+        total = _earlier_term(benches, size, tables, k, total)
+    return total  # type: ignore[no-any-return]
 
 
 @inline
-def _mankel(step: Step, weight: Lanes) -> Vector:
-    return dense(pack(mankel_noise(scaled(step.dq, weight), step.length, step.sense)), step.length)
+def _mankel(benches: Array, weight: Lanes) -> Vector:
+    """Mankel's matrix over a unit length, in which the positions move by dz."""
+    bench = Bench(benches)
+    (dz,), (*slopes, momentum) = dense(bench.dz, bench.trail[0]), bench.source
+    unit = mankel_noise(noise_rate(tuple(slopes), weight, momentum * weight), 1.0, 1.0)
+    lever = (dz, dz, 1.0, 1.0, 1.0)
+    return dense(pack(symmetric(5, lambda i, j: unit[i][j] * lever[i] * lever[j])), dz)  # type: ignore[no-any-return]
 
 
 @register_jitable
@@ -89,7 +145,7 @@ def _solved(work: Array, step: Step) -> Vector:
 
 
 @inline_kernel
-def step_noise(step: Step, method: int, eigen: Any) -> Vector:
+def step_noise(step: Step, benches: Any, size: Vector, method: int, eigen: Any) -> Vector:
     """`eigen` is the work space of `eig` and `paper`; with None they are not compiled."""
     if eigen is not None:
         work, solver = eigen
@@ -97,5 +153,5 @@ def step_noise(step: Step, method: int, eigen: Any) -> Vector:
         solve_block(work, SIZE, solver)
         return _solved(work, step)
     if method == SERIES:
-        return _series(step)
-    return _mankel(step, 1.0 if method == MANKEL else 0.0)
+        return _series(benches, size)
+    return _mankel(benches, 1.0 if method == MANKEL else 0.0)

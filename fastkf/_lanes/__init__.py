@@ -32,13 +32,14 @@ from fastkf._lanes.maths import (
     maximum,
     minimum,
     power_of_two,
+    split_exponent,
     split_lanes,
     sqrt,
     to_index,
     to_real,
     where,
 )
-from fastkf._lanes.memory import Array, Record, Slot, Slots, aligned_zeros
+from fastkf._lanes.memory import Array, Operands, Record, Slot, Slots, aligned_zeros, new_records
 from fastkf._lanes.values import Lanes, Mask, Real
 
 __all__ = [
@@ -46,6 +47,7 @@ __all__ = [
     "Array",
     "Lanes",
     "Mask",
+    "Operands",
     "Real",
     "Record",
     "Slot",
@@ -72,7 +74,9 @@ __all__ = [
     "log",
     "maximum",
     "minimum",
+    "new_records",
     "power_of_two",
+    "split_exponent",
     "split_lanes",
     "sqrt",
     "to_index",

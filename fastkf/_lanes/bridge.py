@@ -75,7 +75,7 @@ def _to_numba(context: Any, builder: ir.IRBuilder, item: Any) -> tuple[Any, ir.V
     if isinstance(item, Array):
         return item.numba_type, item.value
     if isinstance(item, Value):
-        llvm_type = item.value.type
+        llvm_type = item.type
         return VectorType(llvm_type) if item.width else _SCALARS[str(llvm_type)], item.value
     if isinstance(item, float):
         return KnownType(float(item) + 0.0), context.get_dummy_value()  # -0.0 becomes 0.0

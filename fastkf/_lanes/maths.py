@@ -25,7 +25,7 @@ def _rebuilt(template: tuple[Any, ...], items: list[Any]) -> Any:
 
 
 def _is_double(value: Lanes) -> bool:
-    return bool(element_of(value.value.type) == ir.DoubleType())
+    return bool(element_of(value.type) == ir.DoubleType())
 
 
 @inline
@@ -49,12 +49,12 @@ def dense(value: Any, like: Lanes) -> Any:
     if isinstance(value, tuple):
         return _rebuilt(value, [dense(item, like) for item in value])
     if isinstance(value, Lanes):
-        return Lanes(like.builder, value.cast(element_of(like.value.type)).spread(like.width))
+        return Lanes(like.builder, value.cast(element_of(like.type)).spread(like.width))
     if isinstance(value, bool):
         return Mask(like.builder, constant(shaped(ir.IntType(1), like.width), value))
     if isinstance(value, Mask):
         return Mask(like.builder, value.spread(like.width))
-    return Lanes(like.builder, constant(like.value.type, value))
+    return Lanes(like.builder, constant(like.type, value))
 
 
 @inline
@@ -104,7 +104,7 @@ def to_index(value: Lanes) -> Lanes:
 @inline
 def to_real(value: Lanes, like: Lanes) -> Lanes:
     """`value` in the precision of `like`."""
-    return value.cast(element_of(like.value.type))
+    return value.cast(element_of(like.type))
 
 
 @inline
@@ -139,7 +139,7 @@ def float_bits(value: Lanes) -> tuple[Lanes, int, int]:
 
 
 def _from_bits(bits: Lanes, like: Lanes) -> Lanes:
-    return Lanes(like.builder, like.builder.bitcast(bits.value, like.value.type))
+    return Lanes(like.builder, like.builder.bitcast(bits.value, like.type))
 
 
 def power_of_two(value: Lanes) -> Lanes:
@@ -186,13 +186,18 @@ def exp(value: Lanes) -> Lanes:
     return where(abs(value) <= limit, series * power, where(value < 0, 0.0, value * math.inf))
 
 
+def split_exponent(value: Lanes) -> tuple[Lanes, Lanes]:
+    """A positive, normal number as a size within a factor sqrt(2) of 1, and a power of two."""
+    bits, mantissa, bias = float_bits(value)
+    exponent = (float_bits(value * math.sqrt(2))[0] >> mantissa) - bias
+    return _from_bits(bits - (exponent << mantissa), value), to_real(to_index(exponent), value)
+
+
 @inline
 def log(value: Lanes) -> Lanes:
     """The natural logarithm of a positive, finite, normal number."""
-    bits, mantissa, bias = float_bits(value)
-    exponent = (float_bits(value * math.sqrt(2))[0] >> mantissa) - bias
-    near_one = _from_bits(bits - (exponent << mantissa), value)
+    near_one, exponent = split_exponent(value)
     ratio = (near_one - 1) / (near_one + 1)
     terms = 11 if _is_double(value) else 5
     series = polynomial(ratio * ratio, [2 / (2 * k + 1) for k in range(terms)])
-    return ratio * series + to_real(to_index(exponent), value) * math.log(2)
+    return ratio * series + exponent * math.log(2)

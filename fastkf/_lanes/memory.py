@@ -11,7 +11,7 @@ from numba.np.numpy_support import as_dtype
 from numpy.typing import NDArray
 
 from fastkf._lanes.cpu import VECTOR_BYTES, lane_count
-from fastkf._lanes.values import INT32, Lanes, Real, constant, shaped
+from fastkf._lanes.values import INT32, Deferred, Lanes, Real, constant, shaped
 
 INT64 = ir.IntType(64)
 CACHE_LINE_BYTES = 64
@@ -23,6 +23,21 @@ def aligned_zeros(size: int, dtype: Any) -> NDArray[Any]:
     padded = np.zeros(size + VECTOR_BYTES, dtype)
     start = -np.int64(padded.ctypes.data) % VECTOR_BYTES // padded.itemsize
     return padded[start : start + size]
+
+
+@register_jitable
+def new_records(count: int, size: int, like: NDArray[Any]) -> NDArray[Any]:
+    """Zeroed memory for `count` records of `size` slots, in the precision of the array `like`."""
+    width = VECTOR_BYTES // like.itemsize
+    return aligned_zeros(count * size * width, like.dtype).reshape(count, size, width)
+
+
+class _PinnedLoad(ir.LoadInstr):
+    """A load that LLVM may not merge with another, or replace with the value last stored."""
+
+    def descr(self, buf: list[str]) -> None:
+        super().descr(buf)
+        buf[-1] = buf[-1].replace("load ", "load volatile ", 1)
 
 
 class Array:
@@ -89,6 +104,18 @@ class Array:
     def load(self, start: Lanes | int, offset: int = 0) -> Lanes:
         """One full vector of consecutive elements, from `start + offset`."""
         return Lanes(self.builder, self._read(start, self.width, offset))
+
+    def reference(self, start: Lanes | int, offset: int = 0) -> Lanes:
+        """As `load`, but read again at every use, so that it takes no register meanwhile."""
+        pointer = self._pointer(start, self.width, offset)
+
+        def read() -> Lanes:
+            load = _PinnedLoad(self.builder.block, pointer)
+            load.align = self._itemsize
+            self.builder._insert(load)
+            return Lanes(self.builder, load)
+
+        return Deferred(self.builder, shaped(self._element, self.width), read, once=False)
 
     def store(self, start: Lanes | int, value: Real, offset: int = 0) -> None:
         width = value.width if isinstance(value, Lanes) and value.width else self.width
@@ -207,3 +234,14 @@ class Slots(_Span):
     def __set__(self, record: Record, values: Sequence[Real]) -> None:
         for i, value in zip(range(self.count)[: len(values)], values, strict=True):
             self._store(record, i, value)
+
+
+class Operands(Slots):
+    """Slots that stay in memory and are read at every use; `dense` reads them once, at once.
+
+    A matrix product needs more registers than there are. Left to itself, LLVM loads the operands
+    only to spill them, and a store costs twice a multiply-add.
+    """
+
+    def _load(self, record: Record, i: int) -> Lanes:
+        return record.array.reference(record.start, (self.offset + i) * record.array.width)

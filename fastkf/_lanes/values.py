@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, NoReturn, TypeAlias
 
 from llvmlite import ir
@@ -44,18 +46,23 @@ class Value:
 
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self.builder = builder
-        self.value = value
+        self.type = value.type
+        self._value = value
+
+    @property
+    def value(self) -> ir.Value:
+        return self._value
 
     @property
     def width(self) -> int:
         """The number of lanes; 0 for a scalar."""
-        return self.value.type.count if isinstance(self.value.type, ir.VectorType) else 0
+        return self.type.count if isinstance(self.type, ir.VectorType) else 0
 
     def spread(self, width: int) -> ir.Value:
         """The LLVM value with a scalar copied to `width` lanes."""
         if self.width == width:
             return self.value
-        empty = ir.Constant(ir.VectorType(self.value.type, width), None)
+        empty = ir.Constant(ir.VectorType(self.type, width), None)
         first = self.builder.insert_element(empty, self.value, INT32(0))
         return self.builder.shuffle_vector(first, empty, ir.Constant(shaped(INT32, width), None))
 
@@ -96,10 +103,10 @@ class Lanes(Value):
 
     @property
     def is_integer(self) -> bool:
-        return isinstance(element_of(self.value.type), ir.IntType)
+        return isinstance(element_of(self.type), ir.IntType)
 
     def cast(self, element: ir.Type) -> Lanes:
-        source = element_of(self.value.type)
+        source = element_of(self.type)
         if source == element:
             return self
         if isinstance(element, ir.IntType) and self.is_integer:
@@ -145,7 +152,8 @@ class Lanes(Value):
             return 0.0  # type: ignore[return-value]  # a known zero acts as lanes do
         if is_known(other, 1):
             return self
-        product = self._arithmetic("fmul", "mul", self, other)
+        multiply = partial(self._arithmetic, "fmul", "mul", self, other)
+        product = Deferred(self.builder, common_type(self, other), multiply)
         if not product.is_integer:
             product.factors = (self, other)
         return product
@@ -155,7 +163,8 @@ class Lanes(Value):
     def __neg__(self) -> Lanes:
         if self.is_integer:
             return self._arithmetic("fsub", "sub", 0, self)
-        negated = Lanes(self.builder, self.builder.fneg(self.value))
+        builder = self.builder
+        negated = Deferred(builder, self.type, lambda: Lanes(builder, builder.fneg(self.value)))
         if self.factors:
             negated.factors = (self.factors[0], -self.factors[1])
         return negated
@@ -208,6 +217,24 @@ class Lanes(Value):
         return self._compare("!=", other)
 
 
+class Deferred(Lanes):
+    """Lanes whose instruction is emitted when they are first used, or at every use."""
+
+    def __init__(
+        self,
+        builder: ir.IRBuilder,
+        llvm_type: ir.Type,
+        emit: Callable[[], Lanes],
+        once: bool = True,
+    ) -> None:
+        self.builder, self.type = builder, llvm_type
+        self._emit = cache(emit) if once else emit
+
+    @property
+    def value(self) -> ir.Value:
+        return self._emit().value
+
+
 Real: TypeAlias = Lanes | float
 
 
@@ -215,20 +242,21 @@ def is_known(value: object, number: float) -> bool:
     return isinstance(value, int | float) and value == number
 
 
-def matched(*operands: Real, width: int = 0) -> list[ir.Value]:
-    """The operands as LLVM values of one type, at least `width` wide.
-
-    Reals outrank integers and vectors outrank scalars, so float32 lanes stay float32.
-    """
+def common_type(*operands: Real, width: int = 0) -> ir.Type:
+    """Reals outrank integers and vectors outrank scalars, so float32 lanes stay float32."""
     lanes = [operand for operand in operands if isinstance(operand, Lanes)]
     leader = max(lanes, key=lambda operand: (not operand.is_integer, operand.width))
     if leader.is_integer and any(isinstance(operand, float) for operand in operands):
         raise TypeError("an index meets a real constant: convert it with to_real()")
-    element = element_of(leader.value.type)
-    width = max(width, *(operand.width for operand in lanes))
+    return shaped(element_of(leader.type), max(width, *(operand.width for operand in lanes)))
+
+
+def matched(*operands: Real, width: int = 0) -> list[ir.Value]:
+    """The operands as LLVM values of their common type, at least `width` wide."""
+    common = common_type(*operands, width=width)
     return [
-        operand.cast(element).spread(width)
+        operand.cast(element_of(common)).spread(getattr(common, "count", 0))
         if isinstance(operand, Lanes)
-        else constant(shaped(element, width), operand)
+        else constant(common, operand)
         for operand in operands
     ]

@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple
 
-from fastkf._kernels.filter import Estimate, Innovation, Measurement
-from fastkf._kernels.matrix import Matrix, Vector, add_scaled, unpack
+from fastkf._kernels.filter import Innovation, Measurement
+from fastkf._kernels.matrix import Matrix, unpack
 from fastkf._kernels.smoother import Filtered
-from fastkf._lanes import Lanes, Mask, Record, Slot, Slots, inline, where
+from fastkf._kernels.transport import Way
+from fastkf._lanes import Lanes, Mask, Operands, Record, Slot, Slots, inline, where
 
 # How a track's momentum is found.
 STOPPED, FREE, STRAIGHT = 0.0, 1.0, 2.0
@@ -61,13 +62,15 @@ class Node(Record):
 
 
 class History(Record):
-    """What the filter leaves at each node for the smoother."""
+    """What the filter leaves at each node, for its next step and for the smoother."""
 
-    state = Slots(5)
-    sensitivity = Slots(5)
-    covariance = Slots(15)
-    innovations = Slots(16)
-    transport = Slots(25)
+    offset = Operands(5)
+    sensitivity = Operands(5)
+    covariance = Operands(15)
+    gains = Operands(10)
+    innovations = Slots(4)
+    weights = Slots(2)  # only for the smoother's covariance
+    qop = Slot()  # of the reference, likewise; in the seed, the leg's length in z
 
 
 class Smoothed(Record):
@@ -91,6 +94,7 @@ class Block(NamedTuple):
 class Scratch(NamedTuple):
     """Memory that lasts for one pass."""
 
+    way: Way
     history: Any
     smoothed: Any
 
@@ -111,21 +115,14 @@ def measurements(block: Block, k: Lanes | int) -> list[Measurement]:
     return list(map(Measurement, node.cos, node.sin, node.value, precisions))
 
 
-def remember(
-    history: History, reference: Vector, estimate: Estimate, innovations: list[Innovation]
-) -> None:
-    history.state = add_scaled(reference, 1.0, estimate.offset)
-    history.sensitivity = estimate.sensitivity
-    history.covariance = estimate.covariance
-    history.innovations = [number for gain, *rest in innovations for number in (*gain, *rest)]
-
-
 def recall(block: Block, history: History, k: Lanes, transport: Matrix) -> Filtered:
     size, numbers = len(transport), history.innovations
-    starts = (0, size + 3)
-    innovations = [Innovation(numbers[i : i + size], *numbers[i + size :][:3]) for i in starts]
+    innovations = [
+        Innovation(history.gains[size * view :][:size], weight, *numbers[2 * view :][:2])
+        for view, weight in enumerate(history.weights)
+    ]
     return Filtered(
-        history.state[:size],
+        history.offset[:size],
         history.sensitivity[:size],
         unpack(history.covariance[: size * (size + 1) // 2]),
         list(zip(measurements(block, k), innovations, strict=True)),

@@ -7,7 +7,6 @@ second one until that is full, so that few lanes idle. None of this changes any 
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
 from fastkf._kernels.fit.annealing import SEED_TEMPERATURES, reweigh
 from fastkf._kernels.fit.block import Block, History, Node, Scratch, Smoothed, Track
@@ -31,7 +30,8 @@ from fastkf._kernels.fit.verdict import judge, plain_weighing
 from fastkf._kernels.status import Status
 from fastkf._kernels.step_noise import new_eigen_work
 from fastkf._kernels.tables import Medium
-from fastkf._lanes import VECTOR_BYTES, aligned_zeros, entry_point, inline_kernel, kernel
+from fastkf._kernels.transport import new_way
+from fastkf._lanes import entry_point, inline_kernel, kernel, new_records
 
 TRACK_SIZE, NODE_SIZE = Track.SIZE, Node.SIZE
 HISTORY_SIZE, SMOOTHED_SIZE = History.SIZE, Smoothed.SIZE
@@ -62,13 +62,13 @@ def _pass(
     block: Block, scratch: Scratch, medium: Medium, options: Options, eigen: Any, per_hit: Any
 ) -> None:
     nodes = occupancy(block)[1]
-    sweep = run_filter(block, scratch, nodes, medium, options, eigen)
+    sweep = run_filter(block, scratch, nodes, medium, options, eigen, per_hit)
     theta = solve_theta(block, sweep, medium, options)
     shift = run_smoother(block, scratch, nodes, sweep, theta, per_hit)
     weighing = plain_weighing(block)
     if per_hit is not None and options.robust:
         weighing = reweigh(block, scratch, nodes, 1.0, damping(block))
-    judge(block, sweep, theta, shift, weighing, medium, options)
+    judge(block, scratch, nodes, sweep, theta, shift, weighing, medium, options)
 
 
 @inline_kernel
@@ -114,12 +114,6 @@ def _line_up(queue: Any, chosen: Any, tracks: Any, places: Any) -> int:
     return total
 
 
-@register_jitable
-def _records(count: int, size: int, like: Any) -> Any:
-    width = VECTOR_BYTES // like.itemsize
-    return aligned_zeros(count * size * width, like.dtype).reshape(count, size, width)
-
-
 @entry_point
 def fit_tracks(
     hits: Hits, chosen: Any, setup: Setup, results: Results, method: Any, per_hit: Any
@@ -150,10 +144,10 @@ def fit_tracks(
     waiting = _line_up(queue, chosen, surveyed.tracks, np.zeros(longest + 1, np.int64))
 
     like = medium.cells
-    fresh = Block(_records(1, TRACK_SIZE, like), _records(longest, NODE_SIZE, like))
-    slow = Block(_records(1, TRACK_SIZE, like), _records(longest, NODE_SIZE, like))
-    smoothed = _records(0 if per_hit is None else longest, SMOOTHED_SIZE, like)
-    scratch = Scratch(_records(longest, HISTORY_SIZE, like), smoothed)
+    fresh = Block(new_records(1, TRACK_SIZE, like), new_records(longest, NODE_SIZE, like))
+    slow = Block(new_records(1, TRACK_SIZE, like), new_records(longest, NODE_SIZE, like))
+    smoothed = new_records(0 if per_hit is None else longest, SMOOTHED_SIZE, like)
+    scratch = Scratch(new_way(longest, like), new_records(longest, HISTORY_SIZE, like), smoothed)
     width = fresh.tracks.shape[2]
     eigen = new_eigen_work(method, width)
 

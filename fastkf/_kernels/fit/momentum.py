@@ -42,12 +42,12 @@ def ends_inside(track: Track, end: Vector, options: Options) -> Mask:
     return (x > x_low) & (x < x_high) & (y > y_low) & (y < y_high)
 
 
-def end_qop(mean_qop: Lanes, loss: Lanes, lowest: Lanes) -> Lanes:
-    """q/p at the last hit, such that its geometric mean with that at the first is `mean_qop`.
+def end_qop(mean_qop: Lanes, loss: Lanes, lowest: Lanes, inset: float = 0.0) -> Lanes:
+    """q/p at the last hit, such that the geometric mean of its values at two points is `mean_qop`.
 
-    The bending is nearly linear in that mean, and no value of it stops the reference early.
-    `loss` is the momentum lost between the two, and `lowest` the least that must be left.
+    The points lie a share `inset` of the way in from the track's ends. The bending is nearly
+    linear in that mean. `loss` is the momentum that the track loses, and `lowest` the least left.
     """
-    mean = 1 / maximum(abs(mean_qop), 1 / MOMENTA[1])
-    momentum = mean * mean / (sqrt(loss * loss / 4 + mean * mean) + loss / 2)
+    mean, half = 1 / maximum(abs(mean_qop), 1 / MOMENTA[1]), (0.5 - inset) * loss
+    momentum = mean * mean / (sqrt(half * half + mean * mean) + half) - inset * loss
     return copysign(1 / clip(momentum, lowest, MOMENTA[1]), mean_qop)

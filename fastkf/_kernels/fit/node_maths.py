@@ -1,8 +1,8 @@
 """The work at one node that the seed and the full fit share."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from fastkf._kernels.filter import Estimate, update
+from fastkf._kernels.filter import Parabola, prior_covariance, update_covariance, update_vectors
 from fastkf._kernels.fit.block import (
     Block,
     History,
@@ -11,9 +11,8 @@ from fastkf._kernels.fit.block import (
     Smoothed,
     Track,
     measurements,
-    remember,
 )
-from fastkf._kernels.matrix import Matrix, Vector
+from fastkf._kernels.matrix import Matrix, Vector, dot, pack, propagate, unpack
 from fastkf._kernels.smoother import Hindsight, unbiased_residuals
 from fastkf._lanes import Lanes, dense, inline, sqrt, where
 
@@ -26,26 +25,87 @@ def slope_prior(track: Track, end: Vector) -> Lanes:
     return track.slope_prior + secant2 * secant2  # type: ignore[no-any-return]
 
 
-def take_hits(
-    block: Block, scratch: Scratch, k: Lanes | int, reference: Vector, estimate: Estimate
-) -> tuple[Estimate, Lanes]:
-    """Update with the node's measurements. Also returns the product of their inflations."""
-    innovations = []
-    inflation: Any = 1.0
-    for measured in measurements(block, k):
-        estimate, innovation, factor = update(estimate, reference, measured)
-        innovations.append(innovation)
+class Move(NamedTuple):
+    """A leg as the filter sees it: it adds `shift` to the offset and `source` to the sensitivity."""
+
+    transport: Matrix
+    noise: Matrix
+    shift: Vector
+    source: Vector
+
+
+def filter_node(
+    block: Block,
+    scratch: Scratch,
+    k: Any,
+    reference: Vector,
+    move: Move,
+    sums: Parabola,
+    with_weights: Any,
+) -> tuple[Parabola, Lanes]:
+    """Predict node k from the one before, and add its measurements. `with_weights` is None unless
+    the smoother will need them. Also returns the product of the updates' inflations.
+
+    Node 0 has none before it: its move's noise, shift and source are the prior.
+    """
+    size, like = len(move.shift), sums.chi2
+    history, before = History(scratch.history, k), History(scratch.history, k - 1)
+    measured = measurements(block, k)
+
+    # The covariance fills the registers, so it is finished before the vectors begin.
+    covariance = move.noise
+    if move.transport:
+        earlier = unpack(dense(before.covariance[: size * (size + 1) // 2], like))
+        covariance = propagate(move.transport, earlier, move.noise)
+    gains, weights, inflation = [], [], 1.0
+    for each in measured:
+        covariance, gain, weight, factor = update_covariance(covariance, each)
+        gains.append(gain)
+        weights.append(weight)
         inflation = inflation * factor
-    remember(History(scratch.history, k), reference, estimate, innovations)
-    return estimate, inflation
+    history.covariance, history.gains = pack(covariance), (*gains[0], *gains[1])
+    if with_weights is not None:
+        history.weights = weights
+
+    offset, sensitivity = move.shift, move.source
+    if move.transport:
+        vectors = dense((before.offset[:size], before.sensitivity[:size]), like)
+        offset, sensitivity = (
+            tuple(dot(row, vector, start) for row, start in zip(move.transport, added, strict=True))
+            for vector, added in zip(vectors, (offset, sensitivity), strict=True)
+        )
+    innovations = []
+    for view, each in enumerate(measured):
+        each = each._replace(value=dot((-each.cos, -each.sin), reference[:2], each.value))
+        offset, sensitivity, sums, kept = update_vectors(
+            offset, sensitivity, sums, each, gains[view], weights[view]
+        )
+        innovations += [kept.residual, kept.sensitivity]
+    history.offset, history.sensitivity, history.innovations = offset, sensitivity, innovations
+    return sums, inflation  # type: ignore[return-value]
+
+
+def start_filter(
+    block: Block,
+    scratch: Scratch,
+    reference: Vector,
+    offset: Vector,
+    sensitivity: Vector,
+    with_weights: Any,
+) -> Parabola:
+    track = Track(block.tracks)
+    wide = slope_prior(track, Node(block.nodes, 0).reference)
+    prior = Move((), prior_covariance(track.position_prior, wide, len(offset)), offset, sensitivity)
+    sums = Parabola(*dense((0.0,) * 3, wide))
+    return filter_node(block, scratch, 0, reference, prior, sums, with_weights)[0]
 
 
 @inline
-def no_hindsight(estimate: Estimate, with_covariance: Any) -> Hindsight:
-    """The smoother's start. `with_covariance` is None for the state alone."""
-    vector, matrix = (0.0,) * len(estimate.offset), (0.0,) * len(estimate.covariance)
+def no_hindsight(like: Vector, with_covariance: Any) -> Hindsight:
+    """The smoother's start, for a state `like` this. `with_covariance` is None for the state alone."""
+    vector, matrix = (0.0,) * len(like), (0.0,) * (len(like) * (len(like) + 1) // 2)
     start = (vector, (), ()) if with_covariance is None else (vector, vector, matrix)
-    return Hindsight(*dense(start, estimate.chi2))
+    return Hindsight(*dense(start, like[0]))
 
 
 def record_residuals(

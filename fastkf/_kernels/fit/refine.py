@@ -6,7 +6,7 @@ that of the mean energy loss, from its value at the last hit; theta is the error
 
 from typing import Any, NamedTuple
 
-from fastkf._kernels.filter import Estimate, predict, prior
+from fastkf._kernels.filter import Parabola
 from fastkf._kernels.fit.block import (
     STOPPED,
     STRAIGHT,
@@ -27,13 +27,15 @@ from fastkf._kernels.fit.node_maths import (
     no_hindsight,
     record_residuals,
     slope_prior,
-    take_hits,
+    start_filter,
+    filter_node,
+    Move,
 )
-from fastkf._kernels.matrix import Vector, add_scaled, pack, unpack
-from fastkf._kernels.smoother import Hindsight, smoothed_covariance, smoothed_state, step_back
+from fastkf._kernels.matrix import Vector, add_scaled, identity, pack
+from fastkf._kernels.smoother import Hindsight, smoothed_covariance, smoothed_offset, step_back
 from fastkf._kernels.step import Heading
 from fastkf._kernels.tables import Cell, Medium, load_cell
-from fastkf._kernels.transport import Leg, cross_cell
+from fastkf._kernels.transport import Leg, cross_cell, noise_of, transport_of
 from fastkf._lanes import (
     Lanes,
     Mask,
@@ -42,7 +44,7 @@ from fastkf._lanes import (
     dense,
     inline,
     inline_kernel,
-    log,
+    split_exponent,
     maximum,
     where,
 )
@@ -54,10 +56,12 @@ class Sweep(NamedTuple):
     """The filter at one node."""
 
     reference: Vector
-    estimate: Estimate
+    sums: Parabola
     z: Any
     depth: Any  # crossed since node 0
-    log_inflation: Any  # the log of the determinant of the residuals' covariance, less a constant
+    # The determinant of the residuals' covariance, but for a constant, is size * 2^exponent.
+    size: Any
+    exponent: Any
     worst_inflation: Any
 
 
@@ -82,48 +86,61 @@ def _setting(block: Block) -> tuple[Heading, Mask]:
 
 
 @inline
-def _start(block: Block, scratch: Scratch) -> Sweep:
+def _start(block: Block, scratch: Scratch, per_hit: Any) -> Sweep:
     track, end = Track(block.tracks), Node(block.nodes, 0).reference
-    # Centred on the reference, the prior pulls nowhere once the fit has converged.
-    wide = slope_prior(track, end)
-    estimate = prior(track.position_prior, wide, (0.0,) * 5, (0.0, 0.0, 0.0, 0.0, 1.0))
     reference = (*end, track.qop)
-    estimate = take_hits(block, scratch, 0, reference, dense(estimate, wide))[0]
-    return Sweep(reference, estimate, track.z, *dense((0.0, -2 * log(wide), 1.0), wide))
+    History(scratch.history, 0).qop = track.qop
+    # Centred on the reference, the prior pulls nowhere once the fit has converged.
+    sums = start_filter(block, scratch, reference, (0.0,) * 5, identity(5)[4], per_hit)
+    wide = slope_prior(track, end)
+    return Sweep(reference, sums, track.z, *dense((0.0, 1 / (wide * wide), 0.0, 1.0), wide))
 
 
 @inline
-def _arrive(block: Block, scratch: Scratch, k: Lanes, before: Sweep, cell: Cell, leg: Leg) -> Sweep:
+def _arrive(
+    block: Block, scratch: Scratch, k: Lanes, before: Sweep, cell: Cell, leg: Leg, per_hit: Any
+) -> Sweep:
     moved = cell.core > 0
     reference = (*where(moved, Node(block.nodes, k).reference, leg.state[:4]), leg.state[4])
     shift = (*add_scaled(leg.state[:4], -1.0, reference[:4]), 0.0)
-    History(scratch.history, k).transport = [element for row in leg.transport for element in row]
-    estimate = predict(before.estimate, leg.transport, unpack(leg.noise), shift, (0.0,) * 5)
-    estimate, inflation = take_hits(block, scratch, k, reference, estimate)
+    if per_hit is not None:
+        History(scratch.history, k).qop = reference[4]
+    move = Move(transport_of(scratch.way, k), noise_of(scratch.way), shift, (0.0,) * 5)
+    sums, inflation = filter_node(block, scratch, k, reference, move, before.sums, per_hit)
+    size, exponent = split_exponent(before.size * inflation)
+    single = block.nodes.dtype.itemsize == 4
     return Sweep(
         reference,
-        estimate,
+        sums,
         before.z - Track(block.tracks).flight * (cell.lead + cell.core + cell.trail),
         before.depth + where(moved, cell.depth * leg.path / cell.core, 0.0),
-        before.log_inflation + log(inflation),
-        maximum(inflation, before.worst_inflation),
+        size,
+        before.exponent + exponent,
+        maximum(inflation, before.worst_inflation) if single else before.worst_inflation,
     )
 
 
 @inline_kernel
 def run_filter(
-    block: Block, scratch: Scratch, nodes: int, medium: Medium, options: Options, eigen: Any
+    block: Block,
+    scratch: Scratch,
+    nodes: int,
+    medium: Medium,
+    options: Options,
+    eigen: Any,
+    per_hit: Any,
 ) -> Sweep:
     heading, with_field = _setting(block)
-    sweep = _start(block, scratch)
-    kind = kind_at(block, 1)
-    cell = load_cell(medium, kind, with_field)
-    for k in range(1, nodes):
-        if any_lane(kind_at(block, k) != kind):
-            kind = kind_at(block, k)
-            cell = load_cell(medium, kind, with_field)
-        leg = cross_cell(sweep.reference, sweep.z, cell, heading, medium, options.noise, eigen)
-        sweep = _arrive(block, scratch, k, sweep, cell, leg)
+    sweep, k = _start(block, scratch, per_hit), 1
+    while k < nodes:
+        # Most stacks repeat one cell, so its numbers are loaded once for a run of nodes.
+        kind = kind_at(block, k)
+        cell = load_cell(medium, kind, with_field)
+        while k < nodes and not any_lane(kind_at(block, k) != kind):
+            state, z, noise = sweep.reference, sweep.z, options.noise
+            leg = cross_cell(state, z, cell, heading, medium, noise, eigen, scratch.way, k)
+            sweep = _arrive(block, scratch, k, sweep, cell, leg, per_hit)
+            k += 1
     return sweep
 
 
@@ -135,7 +152,7 @@ def range_information(track: Track, left: Remainder) -> Lanes:
 
 @inline
 def solve_theta(block: Block, sweep: Sweep, medium: Medium, options: Options) -> Theta:
-    track, estimate = Track(block.tracks), sweep.estimate
+    track, estimate = Track(block.tracks), sweep.sums
     left = remainder(track, Node(block.nodes, 0).reference, medium)
     with_range = (track.mode == STOPPED) & options.use_range
     information = estimate.information + where(with_range, range_information(track, left), 0.0)
@@ -156,18 +173,15 @@ def _smooth(
     block: Block, scratch: Scratch, k: Lanes, later: Hindsight, shift: Shift, theta: Theta
 ) -> tuple[Hindsight, Shift]:
     history, kept = History(scratch.history, k), Node(block.nodes, k)
-    elements = history.transport
-    node = recall(block, history, k, tuple(elements[i : i + 5] for i in range(0, 25, 5)))
-    state = smoothed_state(later, node, theta.value)
+    node, old = recall(block, history, k, transport_of(scratch.way, k)), kept.reference
+    move = smoothed_offset(later, node, theta.value)
     if later.curvature:
-        smoothed = Smoothed(scratch.smoothed, k)
+        smoothed, state = Smoothed(scratch.smoothed, k), add_scaled((*old, history.qop), 1.0, move)
         covariance = smoothed_covariance(later, node, theta.variance)
         smoothed.state, smoothed.covariance = state, pack(covariance)
         record_residuals(block, smoothed, k, state, covariance)
 
-    old = kept.reference
-    move = add_scaled(state[:4], -1.0, old)
-    x, y, tx, ty = add_scaled(old, damping(block), move)
+    x, y, tx, ty = add_scaled(old, damping(block), move[:4])
     kept.reference = x, y, clip(tx, -MAX_SLOPE, MAX_SLOPE), clip(ty, -MAX_SLOPE, MAX_SLOPE)
     angle2 = (move[2] * move[2] + move[3] * move[3]) / (1 + old[2] * old[2] + old[3] * old[3])
     angle2 = where(is_live(block, k), angle2, 0.0)
@@ -180,7 +194,7 @@ def run_smoother(
     block: Block, scratch: Scratch, nodes: int, sweep: Sweep, theta: Theta, per_hit: Any
 ) -> Shift:
     """`per_hit` is None for the reference alone; else each node's `Smoothed` is filled too."""
-    later = no_hindsight(sweep.estimate, per_hit)
+    later = no_hindsight(sweep.reference, per_hit)
     shift = Shift(later.state[0], later.state[0])
     for k in range(nodes - 1, -1, -1):
         later, shift = _smooth(block, scratch, k, later, shift, theta)

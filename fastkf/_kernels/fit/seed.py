@@ -7,7 +7,7 @@ along the track: that of a particle that stops, if the track ends inside, else a
 from typing import Any, NamedTuple
 
 from fastkf._kernels.field import field_at
-from fastkf._kernels.filter import Estimate, predict, prior
+from fastkf._kernels.filter import Parabola
 from fastkf._kernels.fit.block import (
     FREE,
     STOPPED,
@@ -27,15 +27,17 @@ from fastkf._kernels.fit.node_maths import (
     MAX_SLOPE,
     no_hindsight,
     record_residuals,
-    slope_prior,
-    take_hits,
+    start_filter,
+    filter_node,
+    Move,
 )
 from fastkf._kernels.matrix import symmetric
-from fastkf._kernels.motion import KAPPA, lorentz, slope_variance
-from fastkf._kernels.smoother import Hindsight, smoothed_covariance, smoothed_state, step_back
+from fastkf._kernels.motion import KAPPA, lorentz, noise_rate, slope_variance
+from fastkf._kernels.noise.mankel import scattering_from_moments
+from fastkf._kernels.smoother import Hindsight, smoothed_covariance, smoothed_offset, step_back
 from fastkf._kernels.step import secant_of
 from fastkf._kernels.tables import Cell, Medium, load_cell, momentum_of_range
-from fastkf._kernels.transport import drift_matrix, thin_noise
+from fastkf._kernels.transport import drift_matrix
 from fastkf._lanes import (
     Lanes,
     any_lane,
@@ -58,19 +60,19 @@ ORIGIN = (0.0,) * 4
 
 
 class Progress(NamedTuple):
-    estimate: Estimate
+    sums: Parabola
     z: Any
     depth: Any  # left to the particle
 
 
 @inline
-def _start(block: Block, scratch: Scratch, medium: Medium, options: Options) -> Progress:
+def _start(
+    block: Block, scratch: Scratch, medium: Medium, options: Options, annealing: Any
+) -> Progress:
     track, end = Track(block.tracks), Node(block.nodes, 0).reference
     depth = remainder(track, end, medium).depth
     depth = where(ends_inside(track, end, options), depth, depth + SPARE_DEPTH)
-    estimate = prior(track.position_prior, slope_prior(track, end), end, ORIGIN)
-    estimate = take_hits(block, scratch, 0, ORIGIN, dense(estimate, depth))[0]
-    return Progress(estimate, track.z, depth)
+    return Progress(start_filter(block, scratch, ORIGIN, end, ORIGIN, annealing), track.z, depth)
 
 
 @inline
@@ -84,9 +86,9 @@ def _advance(
     annealing: Any,
 ) -> Progress:
     flight = Track(block.tracks).flight
-    x, y = before.estimate.offset[:2]
+    x, y, *slope = dense(History(scratch.history, k - 1).offset[:4], flight)
     # An outlier makes the filter's slope steep, and so the scattering wide enough to excuse it.
-    slope = before.estimate.offset[2:] if annealing is None else Track(block.tracks).middle_slope
+    slope = slope if annealing is None else Track(block.tracks).middle_slope
     tx, ty = (clip(t, -MAX_SLOPE, MAX_SLOPE) for t in slope)
     secant = secant_of((x, y, tx, ty))
     crossed = cell.depth * secant
@@ -100,21 +102,22 @@ def _advance(
 
     slopes = slope_variance(tx, ty, qop, secant, medium.mass)
     core = cell.scattering * cell.core
-    whole = cell._replace(
-        thin0=cell.thin0 + core,
-        thin1=cell.thin1 + core * from_middle,
-        thin2=cell.thin2 + core * (from_middle * from_middle + cell.core * cell.core / 12),
+    moments = (
+        cell.thin0 + core,
+        -flight * (cell.thin1 + core * from_middle),
+        cell.thin2 + core * (from_middle * from_middle + cell.core * cell.core / 12),
     )
-    scattering = thin_noise(slopes, whole, -flight, 1.0, 4)
+    scattering = scattering_from_moments(noise_rate(slopes, 1.0, 0.0, 4), moments)
     slack = BENDING_SLACK**2 * (bend_x * bend_x + bend_y * bend_y)
     noise = symmetric(4, lambda i, j: scattering[i][j] + (slack if i == j > 1 else 0.0))
 
     dz = dz + lever
-    History(scratch.history, k).transport = (dz,)
-    source = (bend_x * lever, bend_y * lever, bend_x, bend_y)
-    estimate = predict(before.estimate, drift_matrix(dz, 4), noise, ORIGIN, source)
-    estimate = take_hits(block, scratch, k, ORIGIN, estimate)[0]
-    return Progress(estimate, before.z + dz, before.depth + crossed)
+    History(scratch.history, k).qop = dz
+    move = Move(
+        drift_matrix(dz, 4), noise, ORIGIN, (bend_x * lever, bend_y * lever, bend_x, bend_y)
+    )
+    sums = filter_node(block, scratch, k, ORIGIN, move, before.sums, annealing)[0]
+    return Progress(sums, before.z + dz, before.depth + crossed)
 
 
 class Scale(NamedTuple):
@@ -122,7 +125,7 @@ class Scale(NamedTuple):
 
     theta: Any
     variance: Any
-    mean_qop: Any  # geometric, of the two ends
+    mean_qop: Any  # geometric, of the quarter points, about where the sagitta weighs most
     loss: Any
     stopping: Any  # whether the profile is that of a stop
 
@@ -130,17 +133,18 @@ class Scale(NamedTuple):
 @inline
 def _solve(first: Progress, last: Progress, medium: Medium) -> Scale:
     low, high = (momentum_of_range(medium, each.depth)[0] for each in (first, last))
-    mean_qop = 1 / sqrt(low * high)
-    variance = 1 / (last.estimate.information + mean_qop * mean_qop / WIDEST_QOP**2)
+    inset = (high - low) / 4
+    mean_qop = 1 / sqrt((low + inset) * (high - inset))
+    variance = 1 / (last.sums.information + mean_qop * mean_qop / WIDEST_QOP**2)
     stopping = first.depth < SPARE_DEPTH
-    return Scale(last.estimate.pull * variance, variance, mean_qop, high - low, stopping)
+    return Scale(last.sums.pull * variance, variance, mean_qop, high - low, stopping)
 
 
 @inline
 def _smooth(block: Block, scratch: Scratch, k: Lanes, later: Hindsight, scale: Scale) -> Hindsight:
     history = History(scratch.history, k)
-    node = recall(block, history, k, drift_matrix(history.transport[0], 4))
-    state = smoothed_state(later, node, scale.theta)
+    node = recall(block, history, k, drift_matrix(history.qop, 4))
+    state = smoothed_offset(later, node, scale.theta)
     Node(block.nodes, k).reference = (
         *state[:2],
         *(clip(t, -MAX_SLOPE, MAX_SLOPE) for t in state[2:]),
@@ -161,7 +165,7 @@ def _choose_mode(block: Block, scale: Scale, medium: Medium, options: Options) -
     track.seed_lack = where(scale.stopping, (1 - abs(scale.theta)) / error, 0.0)
     stopped = ends_inside(track, end, options) & (track.seed_lack < NOT_STOPPED)
     track.mode = where(straight, STRAIGHT, where(stopped, dense(STOPPED, error), FREE))
-    curved = end_qop(scale.theta * scale.mean_qop, scale.loss, lowest)
+    curved = end_qop(scale.theta * scale.mean_qop, scale.loss, lowest, 0.25)
     track.qop = where(
         straight,
         1 / maximum(options.momentum - scale.loss, lowest),
@@ -183,7 +187,7 @@ def seed_block(
     block: Block, scratch: Scratch, nodes: int, medium: Medium, options: Options, annealing: Any
 ) -> None:
     """Set each node's reference and each track's mode. `annealing` is None, or asks for residuals."""
-    first = progress = _start(block, scratch, medium, options)
+    first = progress = _start(block, scratch, medium, options, annealing)
     kind = kind_at(block, 1)
     cell = load_cell(medium, kind, kind >= 0)
     for k in range(1, nodes):
@@ -192,7 +196,7 @@ def seed_block(
             cell = load_cell(medium, kind, kind >= 0)
         progress = _advance(block, scratch, k, progress, cell, medium, annealing)
     scale = _solve(first, progress, medium)
-    later = no_hindsight(progress.estimate, annealing)
+    later = no_hindsight((progress.z, progress.z, progress.z, progress.z), annealing)
     for k in range(nodes - 1, -1, -1):
         later = _smooth(block, scratch, k, later, scale)
     _choose_mode(block, scale, medium, options)

@@ -10,7 +10,7 @@ from typing import Any
 
 from fastkf._kernels.filter import with_theta_variance
 from fastkf._kernels.fit.annealing import Weighing
-from fastkf._kernels.fit.block import FREE, STOPPED, STRAIGHT, Block, Node, Track
+from fastkf._kernels.fit.block import FREE, STOPPED, STRAIGHT, Block, History, Node, Scratch, Track
 from fastkf._kernels.fit.inputs import Options
 from fastkf._kernels.fit.momentum import MOMENTA, end_qop, remainder
 from fastkf._kernels.fit.node_maths import slope_prior
@@ -27,15 +27,18 @@ from fastkf._lanes import (
     floor,
     inline,
     is_finite,
+    log,
     maximum,
+    minimum,
     sqrt,
     where,
 )
 
-# A pass has converged if it moved the reference by less than all of these.
-MEAN_TURN = 0.04  # rad, root mean square over the nodes
-LARGEST_TURN = 0.2
-MOMENTUM_CHANGE = 0.04  # relative
+# A pass has converged if it moved the reference by less than all of these. What the next would
+# add is of second order, so a change is small if its square is a small share of the error.
+SECOND_ORDER = 0.2  # for the direction's mean square change, and for the momentum's relative one
+LARGEST_TURN = 0.5  # rad
+MOMENTUM_CHANGE = 0.1  # relative; the errors follow it in part
 RANGE_CHANGE = 0.2  # the same for a stop, where it is confined to the last plates
 STRAIGHT_CHANGE = 1e-3
 WEIGHT_CHANGE = 0.01  # see `Weighing.change`
@@ -47,18 +50,20 @@ RESULT_CHANGE = 0.5  # sigmas
 # A free fit is tried at this many sigmas of too little curvature for a stop, or of too much.
 TOO_LITTLE, TOO_MUCH = 1.3, 3.0
 STOP_ODDS = 2 * math.log(20)  # a track that ends inside is taken to stop 20 times in 21
+HOPELESS = 2.0  # a free fit that is this far behind after a pass is given up
 SURE_CHARGE = math.log(100)  # the log of the odds
 UNDETERMINED = 0.25  # the share of the prior's variance that shows a slope was not measured
 # Float32 keeps 7 digits. An update that shrinks a variance by more than this leaves under two.
 SINGLE_INFLATION = 1e13
 
 
-def _result(track: Track, sweep: Sweep, theta: Theta, options: Options) -> tuple[Vector, Matrix]:
+def _result(
+    track: Track, last: History, sweep: Sweep, theta: Theta, options: Options
+) -> tuple[Vector, Matrix]:
     """The state and covariance at the first hit."""
-    estimate, straight = sweep.estimate, track.mode == STRAIGHT
-    state = add_scaled(sweep.reference, 1.0, estimate.offset)
-    state = add_scaled(state, theta.value, estimate.sensitivity)
-    fitted = with_theta_variance(unpack(estimate.covariance), estimate.sensitivity, theta.variance)
+    straight = track.mode == STRAIGHT
+    state = add_scaled(add_scaled(sweep.reference, 1.0, last.offset), theta.value, last.sensitivity)
+    fitted = with_theta_variance(unpack(last.covariance), last.sensitivity, theta.variance)
     # The reference misses the momentum asked for by a hair, unless the track is too long for it.
     reached = abs(sweep.reference[4] * options.momentum - 1) < 10 * STRAIGHT_CHANGE
     assumed = where(reached, 1 / options.momentum, sweep.reference[4])
@@ -79,7 +84,13 @@ def _is_sound(state: Vector, covariance: Matrix, chi2: Lanes) -> Mask:
 
 
 def _next_qop(
-    block: Block, sweep: Sweep, theta: Theta, qop: Lanes, medium: Medium, options: Options
+    block: Block,
+    sweep: Sweep,
+    theta: Theta,
+    qop: Lanes,
+    variance: Lanes,
+    medium: Medium,
+    options: Options,
 ) -> tuple[Lanes, Mask]:
     """The next reference q/p at node 0, and whether that is as good as the present one."""
     track = Track(block.tracks)
@@ -97,11 +108,15 @@ def _next_qop(
     straight = 1 / clip(low + options.momentum - high, lowest, MOMENTA[1])
     chosen = where(track.mode == FREE, free, where(track.mode == STOPPED, stopped, straight))
 
-    error = sqrt(theta.variance) * abs(first / end)
+    size = abs(mean(end))
+    error = sqrt(variance) * size / abs(first)
+    limit = minimum(
+        MOMENTUM_CHANGE * maximum(size, error), sqrt(SECOND_ORDER * error * maximum(size, error))
+    )
     limit = where(
         track.mode == FREE,
-        MOMENTUM_CHANGE * maximum(abs(mean(end)), error),
-        where(track.mode == STOPPED, RANGE_CHANGE * abs(mean(end)), STRAIGHT_CHANGE * abs(first)),
+        limit,
+        where(track.mode == STOPPED, RANGE_CHANGE * size, STRAIGHT_CHANGE * abs(first)),
     )
     return chosen, abs(mean(chosen) - mean(end)) < options.tolerance * share * limit
 
@@ -128,6 +143,8 @@ def plain_weighing(block: Block) -> Weighing:
 @inline
 def judge(
     block: Block,
+    scratch: Scratch,
+    nodes: Lanes,
     sweep: Sweep,
     theta: Theta,
     shift: Shift,
@@ -136,30 +153,32 @@ def judge(
     options: Options,
 ) -> None:
     """Store the pass's result, mark the lanes to publish and to finish, and prepare the others."""
-    track, estimate = Track(block.tracks), sweep.estimate
+    track, estimate = Track(block.tracks), sweep.sums
     stopped, straight = track.mode == STOPPED, track.mode == STRAIGHT
-    state, covariance = _result(track, sweep, theta, options)
+    state, covariance = _result(track, History(scratch.history, nodes - 1), sweep, theta, options)
     sound = _is_sound(state, covariance, theta.chi2)
     if block.tracks.dtype.itemsize == 4:
         sound = sound & (sweep.worst_inflation < SINGLE_INFLATION)
 
-    next_qop, steady = _next_qop(block, sweep, theta, state[4], medium, options)
+    next_qop, steady = _next_qop(block, sweep, theta, state[4], covariance[4][4], medium, options)
+    slope_error = sqrt((covariance[2][2] + covariance[3][3]) / 2)
     tolerance2 = options.tolerance * options.tolerance
     converged = (
         steady
-        & (shift.total < tolerance2 * MEAN_TURN**2 * track.nodes)
+        & (shift.total < tolerance2 * SECOND_ORDER * slope_error * track.nodes)
         & (shift.largest < tolerance2 * LARGEST_TURN**2)
         & (weighing.change < tolerance2 * WEIGHT_CHANGE)
     )
     last = track.passes >= MAX_PASSES - 1
     change = state[4] - track.last_qop
     converged = converged | (last & (change * change < RESULT_CHANGE**2 * covariance[4][4]))
-    over = converged | last | ~sound
 
     # Twice the negative log likelihood; the scattering that it needs speaks for a momentum too.
     with_range = estimate.information + range_information(track, theta.left)
     information = where(stopped, with_range, estimate.information)
-    score = estimate.chi2 - estimate.pull * estimate.pull / information + sweep.log_inflation
+    score = estimate.chi2 - estimate.pull * estimate.pull / information
+    score = score + log(sweep.size) + sweep.exponent * math.log(2)
+    over = converged | last | ~sound | (score > track.score_to_beat + HOPELESS)
     error = sqrt(1 / estimate.information + 1 / range_information(track, theta.left))
     lack = -copysign(1.0, track.qop) * estimate.pull / (estimate.information * error)
     doubted = (

@@ -8,11 +8,13 @@ from fastkf._kernels.matrix import Matrix, dot, symmetric
 from fastkf._lanes import Real
 
 
-def lyapunov(generator: Matrix, term: Matrix) -> Matrix:
-    """G T + T G^T for a symmetric T: what the paper's matrix A does to a packed T."""
+def lyapunov(generator: Matrix, term: Matrix, source: Matrix | None = None) -> Matrix:
+    """G T + T G^T for a symmetric T, which is what the paper's A does to a packed T, plus `source`."""
 
     def element(i: int, j: int) -> Real:
-        half = dot(generator[i], term[j])
-        return half + half if i == j else dot(generator[j], term[i], half)
+        start = 0.0 if source is None else source[i][j]
+        if i == j:
+            return start + 2 * dot(generator[i], term[i])
+        return dot(generator[j], term[i], dot(generator[i], term[j], start))
 
     return symmetric(len(term), element)
