@@ -62,8 +62,9 @@ def run_fit(hits: FlatHits, plan: Plan, threads: int | None) -> tuple[Results, H
         first, last = edges[number]
         start, stop = int(hits.offsets[first]), int(hits.offsets[last])
         table = np.empty((len(hits.columns), stop - start))
-        for row, column in zip(table, hits.columns.values(), strict=True):
-            row[:] = column[start:stop]
+        with np.errstate(invalid="ignore"):  # a signalling NaN is just a bad hit
+            for row, column in zip(table, hits.columns.values(), strict=True):
+                row[:] = column[start:stop]
         part = Hits(hits.offsets[first : last + 1] - start, table, rows)
         outputs = results._replace(first=first), per_hit and per_hit._replace(first=start)
         chosen = np.arange(last - first)

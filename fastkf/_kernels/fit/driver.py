@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastkf._kernels.fit.annealing import SEED_TEMPERATURES, reweigh
-from fastkf._kernels.fit.block import Block, History, Node, Scratch, Smoothed, Track
+from fastkf._kernels.fit.block import Block, History, Scratch, Smoothed, Track
 from fastkf._kernels.fit.hits import FOUND
 from fastkf._kernels.fit.inputs import Hits, Layout, Options
 from fastkf._kernels.fit.output import (
@@ -22,7 +22,7 @@ from fastkf._kernels.fit.output import (
     write_hits,
     write_track,
 )
-from fastkf._kernels.fit.packing import TRACK, Surveyed, move_track, occupancy, pack_track
+from fastkf._kernels.fit.packing import NODE_SIZE, ROW_SIZE, TRACK, Surveyed, finish_packing, move_track, occupancy, pack_track, prefetch_track
 from fastkf._kernels.fit.refine import damping, run_filter, run_smoother, solve_theta
 from fastkf._kernels.fit.seed import seed_block, start_annealing
 from fastkf._kernels.fit.survey import SURVEY, survey_track
@@ -33,7 +33,7 @@ from fastkf._kernels.tables import Medium
 from fastkf._kernels.transport import new_way
 from fastkf._lanes import entry_point, inline_kernel, kernel, new_records
 
-TRACK_SIZE, NODE_SIZE = Track.SIZE, Node.SIZE
+TRACK_SIZE = Track.SIZE
 HISTORY_SIZE, SMOOTHED_SIZE = History.SIZE, Smoothed.SIZE
 BUSY_ENOUGH = 0.75  # of the lanes, for a block to go on as it is
 
@@ -149,6 +149,7 @@ def fit_tracks(
     smoothed = new_records(0 if per_hit is None else longest, SMOOTHED_SIZE, like)
     scratch = Scratch(new_way(longest, like), new_records(longest, HISTORY_SIZE, like), smoothed)
     width = fresh.tracks.shape[2]
+    rows = np.zeros((width, longest, ROW_SIZE), like.dtype)
     eigen = new_eigen_work(method, width)
 
     taken = 0
@@ -166,8 +167,11 @@ def fit_tracks(
             continue
         elif taken < waiting:
             for lane in range(min(width, waiting - taken)):
-                pack_track(fresh, lane, queue[taken], surveyed, hits, layout, options)
+                pack_track(fresh, rows, lane, queue[taken], surveyed, hits, layout, options)
                 taken += 1
+                if taken + width <= waiting:
+                    prefetch_track(queue[taken + width - 1], surveyed, hits)
+            finish_packing(fresh, rows, per_hit)
             _seed(fresh, scratch, setup, per_hit)
             block = fresh
         else:

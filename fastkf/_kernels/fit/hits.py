@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastkf._kernels.fit.inputs import Hits, Layout
+from fastkf._kernels.fit.inputs import Hits, Layout, Rows
 from fastkf._lanes import inline_kernel
 
 LARGEST = 1e9  # mm; a coordinate beyond it counts as not finite
@@ -18,6 +18,20 @@ def column(hits: Hits, row: int, hit: int) -> float:
 
 
 @inline_kernel
+def are_points(hits: Hits) -> bool:
+    """Whether the hits are x, y and z with no errors or views of their own: the usual case."""
+    rows = hits.rows
+    return max(rows.u, rows.ex, rows.view_number) < 0 and min(rows.x, rows.y, rows.z) >= 0
+
+
+@inline_kernel
+def as_points(hits: Hits) -> Hits:
+    """The same hits, written so that the compiler drops every branch for other columns."""
+    x, y, z = hits.rows.x & 15, hits.rows.y & 15, hits.rows.z & 15  # shows that they are >= 0
+    return Hits(hits.offsets, hits.table, Rows(x, y, z, -1, -1, -1, -1, hits.rows.t, -1, -1))
+
+
+@inline_kernel
 def find_plane(hits: Hits, layout: Layout, hit: int, guess: int) -> int:
     """The hit's plane, or -1. `guess` is tried first, and may be out of range."""
     planes = layout.planes
@@ -25,7 +39,7 @@ def find_plane(hits: Hits, layout: Layout, hit: int, guess: int) -> int:
         layer = column(hits, hits.rows.layer, hit)
         return int(layer) if 0 <= layer < len(planes) and layer == np.floor(layer) else -1
     z = column(hits, hits.rows.z, hit)
-    if 0 <= guess < len(planes) and abs(planes[np.uintp(guess)].z - z) <= layout.z_tolerance:
+    if np.uintp(guess) < np.uintp(len(planes)) and abs(planes[np.uintp(guess)].z - z) <= layout.z_tolerance:
         return guess
     low, high = 0, len(planes) - 1
     while low < high:
@@ -61,10 +75,11 @@ def measure(
             precision = -1.0 if error < 0 else 1 / (error * error)
         return value + axis.shift, precision
     # A strip along an axis may leave the other coordinate undefined.
-    x = axis.cos * column(hits, rows.x, hit) if axis.cos != 0 else 0.0
-    y = axis.sin * column(hits, rows.y, hit) if axis.sin != 0 else 0.0
+    x, y = column(hits, rows.x, hit), column(hits, rows.y, hit)
+    if views != BOTH_VIEWS:
+        x, y = x if axis.cos != 0 else 0.0, y if axis.sin != 0 else 0.0
     if rows.ex >= 0:
         ex = column(hits, rows.ex, hit) if axis.cos != 0 else 0.0
         ey = column(hits, rows.ey, hit) if axis.sin != 0 else 0.0
         precision = -1.0 if ex < 0 or ey < 0 else 1 / ((axis.cos * ex) ** 2 + (axis.sin * ey) ** 2)
-    return x + y + axis.shift, precision
+    return axis.cos * x + axis.sin * y + axis.shift, precision

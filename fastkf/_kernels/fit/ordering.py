@@ -6,7 +6,7 @@ import numpy as np
 
 from fastkf._kernels.fit.hits import column
 from fastkf._kernels.fit.inputs import AUTO, ORDER, TIME, UP, Hits, Layout
-from fastkf._lanes import inline_kernel, kernel
+from fastkf._lanes import kernel
 
 LIGHT_SPEED = 299.792458  # mm/ns
 DECISIVE_TIMING = 12.0  # the log of the odds at which times overrule the order of the hits
@@ -14,7 +14,7 @@ CLEAR_MAJORITY = 0.6  # (steps one way - steps the other way) / steps
 AS_GIVEN, REVERSED, SORTED = range(3)
 
 
-@inline_kernel
+@kernel
 def _walk(order: Any, found: Any) -> tuple[int, int, bool, float]:
     """The first and last step's sign, whether a particle could fly this path, and the mean sign.
 
@@ -74,10 +74,14 @@ def _sort(order: Any, found: Any, hits: Hits, flight: int) -> None:
 
 @kernel
 def put_in_order(
-    order: Any, found: Any, hits: Hits, layout: Layout, direction: int
+    order: Any, found: Any, steady: int, hits: Hits, layout: Layout, direction: int
 ) -> tuple[int, int]:
-    """Returns the sign of pz at the first hit, 0 if nothing shows it, and what was done."""
-    first, last, possible, majority = _walk(order, found)
+    """Returns the sign of pz at the first hit, 0 if nothing shows it, and what was done.
+
+    `steady` is the sign of every step from plane to plane, if they all have one; else 0.
+    """
+    walked = (steady, steady, True, float(steady)) if steady else _walk(order, found)
+    first, last, possible, majority = walked
     if first == 0 or direction == ORDER:
         return first if first != 0 else 1, AS_GIVEN
     if direction in (AUTO, TIME):

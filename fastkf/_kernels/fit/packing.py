@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastkf._kernels.fit.block import Block, Node, Track
-from fastkf._kernels.fit.hits import BOTH_VIEWS, measure
+from fastkf._kernels.fit.hits import BOTH_VIEWS, are_points, as_points, measure
 from fastkf._kernels.fit.inputs import Hits, Layout, Options
 from fastkf._kernels.status import Flag
-from fastkf._lanes import inline_kernel, kernel
+from fastkf._lanes import Array, Lanes, inline, inline_kernel, kernel, lane_numbers, to_index
 
 NODE, TRACK = Node.offsets(), Track.offsets()
+NODE_SIZE = Node.SIZE
+ROW_SIZE = NODE.reference  # the slots that come from the hits
 NODE_CORE = NODE.full_precision  # the slots that every fit uses come before it
 TRACK_KEPT = TRACK.state  # and those that last from pass to pass before this
 
@@ -43,39 +45,74 @@ def _end_point(
 
 
 @inline_kernel
-def _fill_nodes(
-    nodes: Any, lane: int, order: Any, found: Any, hits: Hits, layout: Layout, flight: int
+def _fill_rows(
+    rows: Any, lane: int, order: Any, found: Any, hits: Hits, layout: Layout, flight: int
 ) -> float:
-    """Returns the sum of the precisions."""
+    """Write the track's nodes, one row each. Returns the sum of the precisions."""
     up = np.uintp(flight < 0)  # tracing runs against the flight
     boundary = layout.planes[found[order[-1]].plane].boundary
     k, total = -1, 0.0
     for i in range(len(order) - 1, -1, -1):
-        hit = found[np.uintp(order[i])]
-        plane = np.uintp(hit.plane)
-        while k < hit.node:
+        number = order[np.uintp(i)]
+        plane, views, node = np.uintp(found[number].plane), found[number].views, found[number].node
+        while k < node:
             k += 1
             kind = 0
             if boundary != layout.planes[plane].boundary:
                 kind = layout.kinds[np.uintp(boundary - (flight > 0)), up]
                 boundary -= flight
-            nodes[np.uintp(k), NODE.kind, lane] = kind
-            nodes[np.uintp(k), NODE.precision, lane] = 0.0
-            nodes[np.uintp(k), NODE.precision + 1, lane] = 0.0
+            row = rows[lane, np.uintp(k)]
+            row[NODE.kind] = kind
+            row[NODE.precision] = row[NODE.precision + 1] = 0.0
+        row = rows[lane, np.uintp(k)]
         for view in range(2):
-            if hit.views >> view & 1:
-                value, precision = measure(hits, layout, order[i], plane, hit.views, view)
-                nodes[np.uintp(k), NODE.cos + view, lane] = layout.views[plane, view].cos
-                nodes[np.uintp(k), NODE.sin + view, lane] = layout.views[plane, view].sin
-                nodes[np.uintp(k), NODE.value + view, lane] = value
-                nodes[np.uintp(k), NODE.precision + view, lane] = precision
+            if views >> view & 1:
+                value, precision = measure(hits, layout, number, plane, views, view)
+                row[NODE.cos + view] = layout.views[plane, view].cos
+                row[NODE.sin + view] = layout.views[plane, view].sin
+                row[NODE.value + view], row[NODE.precision + view] = value, precision
                 total += precision
     return total
+
+
+@inline
+def _transpose(block: Block, rows: Array, k: Lanes, per_hit: Any) -> None:
+    node = Node(block.nodes, k)
+    starts = (lane_numbers(node.kind) * to_index(rows.shape[1]) + k) * ROW_SIZE
+    for slot, lanes in enumerate(rows.rows(starts, ROW_SIZE)):
+        block.nodes.store(node.start, lanes, slot * block.nodes.width)
+    if per_hit is not None:
+        node.full_precision = node.precision
+
+
+@inline_kernel
+def finish_packing(block: Block, rows: Any, per_hit: Any) -> None:
+    """Turn the rows into lanes. Written lane by lane, each number would be a miss of the cache."""
+    for k in range(occupancy(block)[1]):
+        _transpose(block, rows, k, per_hit)
+
+
+@inline
+def _fetch(array: Array, index: Lanes) -> None:
+    array.prefetch(index, 1)
+
+
+@inline_kernel
+def prefetch_track(index: int, surveyed: Surveyed, hits: Hits) -> None:
+    """Sorted tracks lie all over the input, where the CPU cannot guess the next."""
+    found = surveyed.found.view(np.int64)
+    count, first = hits.table.shape[1], max(hits.rows.x, hits.rows.u)
+    for hit in range(hits.offsets[index], hits.offsets[index + 1] + 7, 8):
+        _fetch(hits.table, first * count + hit)
+        _fetch(hits.table, hits.rows.y * count + hit)
+        _fetch(surveyed.order, hit)
+        _fetch(found, hit)
 
 
 @kernel
 def pack_track(
     block: Block,
+    rows: Any,
     lane: int,
     index: int,
     surveyed: Surveyed,
@@ -85,11 +122,13 @@ def pack_track(
 ) -> None:
     track, found, nodes = surveyed.tracks[index], surveyed.found, block.nodes
     order = surveyed.order[hits.offsets[index] : hits.offsets[index] + track.used]
-    precision = _fill_nodes(nodes, np.uintp(lane), order, found, hits, layout, track.flight)
+    at, flight = np.uintp(lane), track.flight
+    if are_points(hits):
+        precision = _fill_rows(rows, at, order, found, as_points(hits), layout, flight)
+    else:
+        precision = _fill_rows(rows, at, order, found, hits, layout, flight)
     if options.robust or options.smooth:
         for k in range(track.nodes):
-            for view in range(2):
-                nodes[k, NODE.full_precision + view, lane] = nodes[k, NODE.precision + view, lane]
             nodes[k, NODE.paired, lane] = 0.0
         for hit in order:
             nodes[found[hit].node, NODE.paired, lane] = found[hit].views == BOTH_VIEWS
@@ -129,7 +168,9 @@ def move_track(source: Block, lane: int, target: Block, free_lane: int, per_hit:
     for slot in range(TRACK_KEPT):
         target.tracks[0, slot, free_lane] = source.tracks[0, slot, lane]
     for k in range(int(source.tracks[0, TRACK.nodes, lane])):
-        for slot in range(source.nodes.shape[1] if per_hit else NODE_CORE):
+        for slot in range(NODE_CORE):
+            target.nodes[k, slot, free_lane] = source.nodes[k, slot, lane]
+        for slot in range(NODE_CORE, NODE_SIZE if per_hit else 0):
             target.nodes[k, slot, free_lane] = source.nodes[k, slot, lane]
     source.tracks[0, TRACK.nodes, lane] = 0
 

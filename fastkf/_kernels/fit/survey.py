@@ -7,6 +7,8 @@ import numpy as np
 from fastkf._kernels.fit.hits import (
     BOTH_VIEWS,
     LARGEST,
+    are_points,
+    as_points,
     column,
     find_plane,
     measure,
@@ -39,31 +41,48 @@ FLAT_SLOPE = 4.0  # beyond it, z can cease to be a good parameter within one pla
 STRAY_HITS, STRAY_GAP = 2, 5
 
 
+@kernel
+def _check(order: Any, found: Any, hits: Hits, layout: Layout) -> int:
+    """The status that the hits' values give."""
+    for hit in order:
+        plane, views = found[hit].plane, found[hit].views
+        if views == 0:
+            return Status.BAD_HIT.value
+        for view in range(2):
+            if views >> view & 1:
+                value, precision = measure(hits, layout, hit, plane, views, view)
+                if not (abs(value) < LARGEST and abs(precision) > 0):
+                    return Status.NON_FINITE.value
+                if not PRECISIONS[0] < precision < PRECISIONS[1]:
+                    return Status.BAD_HIT.value
+    return Status.OK.value
+
+
 @inline_kernel
-def _locate(order: Any, found: Any, start: int, hits: Hits, layout: Layout, track: Any) -> int:
-    """Find each hit's plane and views, and return the status."""
-    status = Status.OK.value
-    plane = step = 0
+def _locate(
+    order: Any, found: Any, start: int, hits: Hits, layout: Layout, track: Any
+) -> tuple[int, int, float]:
+    """Find each hit's plane and views.
+
+    Returns the status, the sign of the steps from plane to plane if all have one, else 0, and the
+    sum of |x| + |y|.
+    """
+    status, plane, step, rises, falls, size = Status.OK.value, 0, 0, 0, 0, 0.0
     for i in range(len(order)):
-        hit = order[i] = start + i
+        hit = np.uintp(start + i)
+        order[np.uintp(i)] = hit
         previous, plane = plane, find_plane(hits, layout, hit, plane + step)
-        step = plane - previous
         if plane < 0:
             placed = np.isfinite(column(hits, max(hits.rows.z, hits.rows.layer), hit))
             track.unmatched += placed
             status = Status.OFF_PLANE.value if placed else Status.NON_FINITE.value
             continue
-        views = views_of(hits, layout, hit, plane)
-        found[hit].plane, found[hit].views = plane, views
-        if views == 0:
-            status = Status.BAD_HIT.value
-        for view in range(2):
-            if views >> view & 1:
-                value, precision = measure(hits, layout, hit, plane, views, view)
-                if not (abs(value) < LARGEST and PRECISIONS[0] < precision < PRECISIONS[1]):
-                    finite = abs(value) < LARGEST and abs(precision) > 0
-                    status = Status.BAD_HIT.value if finite else Status.NON_FINITE.value
-    return status
+        step = plane - previous if i else 0
+        rises, falls = rises + (step > 0), falls + (step < 0)
+        found[hit].plane, found[hit].views = plane, views_of(hits, layout, hit, plane)
+        size += abs(column(hits, hits.rows.x, hit)) + abs(column(hits, hits.rows.y, hit))
+    steps = max(len(order) - 1, 1)
+    return status, 1 if rises == steps else -1 if falls == steps else 0, size
 
 
 @kernel
@@ -110,7 +129,7 @@ def _shorten(order: Any, found: Any, turn: int, hits: Hits, layout: Layout) -> i
     return cut
 
 
-@inline_kernel
+@kernel
 def _choose(order: Any, found: Any, flight: int, compete: bool, timed: bool, flown: bool) -> int:
     """Drop the hits after a turn and those that share a view. Returns the first hit past the turn.
 
@@ -159,14 +178,13 @@ def _number_nodes(order: Any, found: Any, layout: Layout, track: Any) -> None:
     """Move the used hits to the front. A node takes a second hit if it has that view free."""
     used = 0
     for hit in order:
-        if found[hit].views:
-            order[used] = hit
-            used += 1
+        order[np.uintp(used)] = hit
+        used += found[hit].views != 0
     node, taken, coordinates = 0, 0, 0
     boundary = layout.planes[found[order[max(used - 1, 0)]].plane].boundary
     for i in range(used - 1, -1, -1):
-        hit = found[order[i]]
-        here = layout.planes[hit.plane].boundary
+        hit = found[order[np.uintp(i)]]
+        here = layout.planes[np.uintp(hit.plane)].boundary
         if here != boundary or taken & hit.views:
             node += max(abs(here - boundary), 1)
             boundary, taken = here, 0
@@ -185,14 +203,21 @@ def survey_track(
         return Status.EMPTY.value
     if len(order) > MAX_HITS:
         return Status.TOO_MANY_HITS.value
-    status = _locate(order, found, start, hits, layout, track)
+    if are_points(hits):
+        status, steady, size = _locate(order, found, start, as_points(hits), layout, track)
+    else:
+        status, steady, _ = _locate(order, found, start, hits, layout, track)
+        size = np.nan
+    if status == Status.OK.value and not size < LARGEST:
+        status = _check(order, found, hits, layout)
     if status != Status.OK.value:
         return status
-    track.flight, done = put_in_order(order, found, hits, layout, options.direction)
+    track.flight, done = put_in_order(order, found, steady, hits, layout, options.direction)
     if track.flight == 0:
         return Status.NO_DIRECTION.value
-    timed = done == SORTED and hits.rows.t >= 0
-    turn = _choose(order, found, track.flight, options.robust, timed, done == AS_GIVEN)
+    turn, timed = len(order), done == SORTED and hits.rows.t >= 0
+    if steady == 0:
+        turn = _choose(order, found, track.flight, options.robust, timed, done == AS_GIVEN)
     track.final_plane = found[order[-1]].plane
     if turn < len(order):
         track.flags |= Flag.CURLED_BACK.value
