@@ -1,5 +1,6 @@
 """The magnetic field and its gradient at a point, from a map."""
 
+import math
 from typing import Any, NamedTuple
 
 from fastkf._kernels.matrix import Vector, add_scaled
@@ -61,14 +62,15 @@ def field_at(table: FieldTable, x: Lanes, y: Lanes, z: Real, scale: Lanes) -> Lo
         fractions.append(held - cell)
         node = node * sizes[axis] + to_index(cell)
 
-    def corners(start: Lanes, axis: int) -> Any:
+    def corners(shift: Any, axis: int) -> Any:
         if axis < axes - 1:
-            stride = sizes[axis + 1] * (sizes[axis + 2] if axis < axes - 2 else 1)
-            return corners(start, axis + 1), corners(start + stride, axis + 1)
-        pair = [to_real(value, x) for value in values.rows(start * components, 2 * components)]
+            stride = math.prod(values.shape[axis + 1 : axes], start=components)
+            return corners(shift, axis + 1), corners(shift + stride, axis + 1)
+        pair = [to_real(value, x) for value in values.rows(start, 2 * components, shift)]
         return [(*half, 0.0)[:3] for half in (pair[:components], pair[components:])]
 
-    value, *slopes = _interpolate(corners(node, 0), fractions)
+    start = node * components
+    value, *slopes = _interpolate(corners(0, 0), fractions)
     gradients = [
         add_scaled((0.0,) * 3, scale * table.inverse_spacing[axis], slope)
         for axis, slope in enumerate(slopes)

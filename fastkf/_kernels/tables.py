@@ -30,7 +30,9 @@ class Cell(NamedTuple):
     thin1: Any
     thin2: Any
     loss_curve: Any  # which curve of `Medium.loss`
-    depth: Any  # the whole cell's energy loss at minimum ionisation, in GeV: the unit of range
+    depth: (
+        Any  # the cell's loss at minimum ionisation, in GeV, which measures range; per mm of core
+    )
 
 
 class Medium(NamedTuple):

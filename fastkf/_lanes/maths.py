@@ -6,6 +6,7 @@ from typing import Any
 from llvmlite import ir
 
 from fastkf._lanes.bridge import inline
+from fastkf._lanes.memory import Array
 from fastkf._lanes.values import (
     INT32,
     Lanes,
@@ -201,3 +202,9 @@ def log(value: Lanes) -> Lanes:
     terms = 11 if _is_double(value) else 5
     series = polynomial(ratio * ratio, [2 / (2 * k + 1) for k in range(terms)])
     return ratio * series + exponent * math.log(2)
+
+
+@inline
+def prefetch(array: Array, index: Lanes) -> None:
+    """Start moving an element of the flat array into the cache. It may lie outside the array."""
+    array.prefetch(index, 1)

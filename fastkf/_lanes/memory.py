@@ -76,9 +76,31 @@ class Array:
             return value.cast(self._element).spread(width)
         return constant(shaped(self._element, width), value)
 
-    def _each_lane(self, lanes: Lanes) -> list[Lanes]:
-        extract = self.builder.extract_element
-        return [Lanes(self.builder, extract(lanes.value, INT32(i))) for i in range(lanes.width)]
+    def _each_lane(self, starts: Lanes) -> list[Lanes]:
+        """Each lane's index, which is not negative, as a scalar."""
+        builder = self.builder
+        each = (builder.extract_element(starts.value, INT32(i)) for i in range(starts.width))
+        return [Lanes(builder, builder.zext(index, INT64)) for index in each]
+
+    def _transposed(self, vectors: list[ir.Value]) -> list[ir.Value]:
+        """Each square of len(vectors) lanes, transposed where it lies: the cheapest shuffles."""
+        size, width = len(vectors), vectors[0].type.count
+        for _ in range(size.bit_length() - 1):
+            vectors = [
+                self._shuffle(
+                    vectors[i],
+                    vectors[i + size // 2],
+                    [
+                        square + half + j + side
+                        for square in range(0, width, size)
+                        for j in range(size // 2)
+                        for side in (0, width)
+                    ],
+                )
+                for i in range(size // 2)
+                for half in (0, size // 2)
+            ]
+        return vectors
 
     def _shuffle(self, left: ir.Value, right: ir.Value, order: Sequence[int]) -> ir.Value:
         picks = ir.Constant(shaped(INT32, len(order)), list(order))
@@ -131,43 +153,29 @@ class Array:
             hint = self.builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=shape)
             self.builder.call(hint, [address, INT32(0), INT32(3), INT32(1)])  # read, L1, data
 
-    def rows(self, starts: Lanes, count: int) -> tuple[Lanes, ...]:
-        """`count` consecutive elements from each lane's own start.
+    def rows(self, starts: Lanes, count: int, shift: Lanes | int = 0) -> tuple[Lanes, ...]:
+        """`count` consecutive elements from each lane's own start, plus a scalar `shift`.
 
         A short load a lane and a transposition are several times faster than gathers.
         """
         if not starts.width:
-            return tuple(self[starts + i] for i in range(count))
-        width, each = starts.width, self._each_lane(starts)
+            return tuple(self[starts + shift + i] for i in range(count))
+        each = [start + shift for start in self._each_lane(starts)]
         columns: list[ir.Value] = []
-        for offset, size in _pieces(count, width):
+        for offset, size in _pieces(count, starts.width):
             loaded = [self._read(start, size, offset) for start in each]
-            step = width // size
-            vectors = [self._joined(loaded[i : i + step]) for i in range(0, width, step)]
-            for _ in range(size.bit_length() - 1):
-                vectors = [
-                    self._shuffle(vectors[i], vectors[i + 1], range(parity, 2 * width, 2))
-                    for parity in (0, 1)
-                    for i in range(0, size, 2)
-                ]
-            columns += vectors
+            columns += self._transposed([self._joined(loaded[i::size]) for i in range(size)])
         return tuple(Lanes(self.builder, column) for column in columns)
 
     def put_rows(self, starts: Lanes, values: Sequence[Real]) -> None:
         """The reverse of `rows`. Where rows coincide, the highest lane's stays."""
         width, each = starts.width, self._each_lane(starts)
-        zipped = [i + half for i in range(width) for half in (0, width)]
         for offset, size in _pieces(len(values), width):
-            vectors = [self._converted(value, width) for value in values[offset : offset + size]]
-            for _ in range(size.bit_length() - 1):
-                vectors = [
-                    self._shuffle(vectors[i], vectors[i + size // 2], order)
-                    for i in range(size // 2)
-                    for order in (zipped[:width], zipped[width:])
-                ]
+            columns = [self._converted(value, width) for value in values[offset : offset + size]]
+            vectors = self._transposed(columns)
             for lane, start in enumerate(each):
-                vector, first = divmod(lane * size, width)
-                row = self._shuffle(vectors[vector], vectors[vector], range(first, first + size))
+                vector, first = vectors[lane % size], lane - lane % size
+                row = self._shuffle(vector, vector, range(first, first + size))
                 self.builder.store(row, self._pointer(start, size, offset), align=self._itemsize)
 
 

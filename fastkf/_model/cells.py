@@ -158,7 +158,9 @@ def _cell(cut: Cut, energy2: float, curve: int, mass: float) -> Cell:
     lead, trail = (math.fsum(piece.thickness for piece in gap) for gap in (cut.below, cut.above))
     scattering = energy2 / cut.core.material.radiation_length
     core = (cut.core.thickness, trail, float(cut.core.magnetised), scattering)
-    return Cell(lead, *core, *(energy2 * moments), curve, depth(cut.pieces, mass))
+    return Cell(
+        lead, *core, *(energy2 * moments), curve, depth(cut.pieces, mass) / cut.core.thickness
+    )
 
 
 def build_medium(

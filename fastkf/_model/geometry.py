@@ -59,10 +59,9 @@ def fit_geometry(detector: Detector, mass: float) -> tuple[Layout, Medium]:
     planes["boundary"][1:] = np.cumsum([len(cells) for cells in cuts])
     planes["views"] = [len(plane.angles) for plane in detector.planes]
     tolerance = min(detector.z_tolerance, 0.49 * float(np.diff(detector.plane_z).min()))
-    beyond = _beyond(detector, depths)
-    return Layout(
-        planes, _views(detector), beyond, kinds, tolerance, detector.time_resolution
-    ), medium
+    stereo = any(plane.angles != (0, 90) for plane in detector.planes) or None
+    arrays = planes, _views(detector), _beyond(detector, depths), kinds
+    return Layout(*arrays, stereo, tolerance, detector.time_resolution), medium
 
 
 @functools.lru_cache(maxsize=8)

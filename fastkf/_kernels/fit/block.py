@@ -51,10 +51,10 @@ class Node(Record):
     """What a track keeps from pass to pass."""
 
     kind = Slot()  # of the cell that leads here; 0 for another node on the same plane
-    cos = Slots(2)
-    sin = Slots(2)
     value = Slots(2)
     precision = Slots(2)  # times the weight
+    cos = Slots(2)  # only with stereo views
+    sin = Slots(2)
     reference = Slots(4)
     # Only with per-hit output.
     full_precision = Slots(2)
@@ -89,6 +89,7 @@ class Smoothed(Record):
 class Block(NamedTuple):
     tracks: Any
     nodes: Any
+    stereo: Any  # as in `Layout`
 
 
 class Scratch(NamedTuple):
@@ -112,7 +113,8 @@ def kind_at(block: Block, k: Lanes) -> Lanes:
 def measurements(block: Block, k: Lanes | int) -> list[Measurement]:
     node, live = Node(block.nodes, k), is_live(block, k)
     precisions = [where(live, precision, 0.0) for precision in node.precision]
-    return list(map(Measurement, node.cos, node.sin, node.value, precisions))
+    axes = ((1.0, 0.0), (0.0, 1.0)) if block.stereo is None else (node.cos, node.sin)
+    return list(map(Measurement, *axes, node.value, precisions))
 
 
 def recall(block: Block, history: History, k: Lanes, transport: Matrix) -> Filtered:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastkf._kernels.fit.annealing import SEED_TEMPERATURES, reweigh
-from fastkf._kernels.fit.block import Block, History, Scratch, Smoothed, Track
+from fastkf._kernels.fit.block import Block, History, Node, Scratch, Smoothed, Track
 from fastkf._kernels.fit.hits import FOUND
 from fastkf._kernels.fit.inputs import Hits, Layout, Options
 from fastkf._kernels.fit.output import (
@@ -22,7 +22,16 @@ from fastkf._kernels.fit.output import (
     write_hits,
     write_track,
 )
-from fastkf._kernels.fit.packing import NODE_SIZE, ROW_SIZE, TRACK, Surveyed, finish_packing, move_track, occupancy, pack_track, prefetch_track
+from fastkf._kernels.fit.packing import (
+    ROW_SIZE,
+    TRACK,
+    Surveyed,
+    finish_packing,
+    move_track,
+    occupancy,
+    pack_track,
+    prefetch_track,
+)
 from fastkf._kernels.fit.refine import damping, run_filter, run_smoother, solve_theta
 from fastkf._kernels.fit.seed import seed_block, start_annealing
 from fastkf._kernels.fit.survey import SURVEY, survey_track
@@ -33,7 +42,7 @@ from fastkf._kernels.tables import Medium
 from fastkf._kernels.transport import new_way
 from fastkf._lanes import entry_point, inline_kernel, kernel, new_records
 
-TRACK_SIZE = Track.SIZE
+TRACK_SIZE, NODE_SIZE = Track.SIZE, Node.SIZE
 HISTORY_SIZE, SMOOTHED_SIZE = History.SIZE, Smoothed.SIZE
 BUSY_ENOUGH = 0.75  # of the lanes, for a block to go on as it is
 
@@ -144,8 +153,12 @@ def fit_tracks(
     waiting = _line_up(queue, chosen, surveyed.tracks, np.zeros(longest + 1, np.int64))
 
     like = medium.cells
-    fresh = Block(new_records(1, TRACK_SIZE, like), new_records(longest, NODE_SIZE, like))
-    slow = Block(new_records(1, TRACK_SIZE, like), new_records(longest, NODE_SIZE, like))
+    fresh = Block(
+        new_records(1, TRACK_SIZE, like), new_records(longest, NODE_SIZE, like), layout.stereo
+    )
+    slow = Block(
+        new_records(1, TRACK_SIZE, like), new_records(longest, NODE_SIZE, like), layout.stereo
+    )
     smoothed = new_records(0 if per_hit is None else longest, SMOOTHED_SIZE, like)
     scratch = Scratch(new_way(longest, like), new_records(longest, HISTORY_SIZE, like), smoothed)
     width = fresh.tracks.shape[2]
@@ -163,7 +176,7 @@ def fit_tracks(
             lane = 0
             while fresh.tracks[0, TRACK.nodes, lane] == 0:
                 lane += 1
-            move_track(fresh, lane, slow, occupancy(slow)[2], per_hit is not None)
+            move_track(fresh, lane, slow, occupancy(slow)[2], per_hit)
             continue
         elif taken < waiting:
             for lane in range(min(width, waiting - taken)):

@@ -1,5 +1,7 @@
 """Reading one hit: its plane, and what it measures there."""
 
+from typing import Any
+
 import numpy as np
 
 from fastkf._kernels.fit.inputs import Hits, Layout, Rows
@@ -39,7 +41,10 @@ def find_plane(hits: Hits, layout: Layout, hit: int, guess: int) -> int:
         layer = column(hits, hits.rows.layer, hit)
         return int(layer) if 0 <= layer < len(planes) and layer == np.floor(layer) else -1
     z = column(hits, hits.rows.z, hit)
-    if np.uintp(guess) < np.uintp(len(planes)) and abs(planes[np.uintp(guess)].z - z) <= layout.z_tolerance:
+    if (
+        np.uintp(guess) < np.uintp(len(planes))
+        and abs(planes[np.uintp(guess)].z - z) <= layout.z_tolerance
+    ):
         return guess
     low, high = 0, len(planes) - 1
     while low < high:
@@ -62,6 +67,13 @@ def views_of(hits: Hits, layout: Layout, hit: int, plane: int) -> int:
 
 
 @inline_kernel
+def _along(stereo: Any, axis: Any, view: int, x: float, y: float) -> float:
+    if stereo is None:
+        return y if view else x
+    return axis.cos * x + axis.sin * y
+
+
+@inline_kernel
 def measure(
     hits: Hits, layout: Layout, hit: int, plane: int, views: int, view: int
 ) -> tuple[float, float]:
@@ -78,8 +90,9 @@ def measure(
     x, y = column(hits, rows.x, hit), column(hits, rows.y, hit)
     if views != BOTH_VIEWS:
         x, y = x if axis.cos != 0 else 0.0, y if axis.sin != 0 else 0.0
+    value = _along(layout.stereo, axis, view, x, y)
     if rows.ex >= 0:
         ex = column(hits, rows.ex, hit) if axis.cos != 0 else 0.0
         ey = column(hits, rows.ey, hit) if axis.sin != 0 else 0.0
         precision = -1.0 if ex < 0 or ey < 0 else 1 / ((axis.cos * ex) ** 2 + (axis.sin * ey) ** 2)
-    return axis.cos * x + axis.sin * y + axis.shift, precision
+    return value + axis.shift, precision

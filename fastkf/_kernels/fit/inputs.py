@@ -56,6 +56,7 @@ class Layout(NamedTuple):
     views: Any  # VIEW (planes, 2)
     beyond: Any  # BEYOND (planes, 2)
     kinds: Any  # (cells, 2): the row of `Medium.cells`
+    stereo: Any  # None if every plane measures x and y, which compiles to less work; else True
     z_tolerance: float
     time_resolution: float
 

@@ -5,16 +5,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastkf._kernels.fit.block import Block, Node, Track
-from fastkf._kernels.fit.hits import BOTH_VIEWS, are_points, as_points, measure
+from fastkf._kernels.fit.hits import BOTH_VIEWS, as_points, measure
 from fastkf._kernels.fit.inputs import Hits, Layout, Options
 from fastkf._kernels.status import Flag
-from fastkf._lanes import Array, Lanes, inline, inline_kernel, kernel, lane_numbers, to_index
+from fastkf._lanes import (
+    Array,
+    Lanes,
+    inline,
+    inline_kernel,
+    kernel,
+    lane_numbers,
+    prefetch,
+    to_index,
+)
 
 NODE, TRACK = Node.offsets(), Track.offsets()
-NODE_SIZE = Node.SIZE
 ROW_SIZE = NODE.reference  # the slots that come from the hits
-NODE_CORE = NODE.full_precision  # the slots that every fit uses come before it
-TRACK_KEPT = TRACK.state  # and those that last from pass to pass before this
+TRACK_KEPT = TRACK.state  # the slots that last from pass to pass
 
 
 class Surveyed(NamedTuple):
@@ -45,41 +52,68 @@ def _end_point(
 
 
 @inline_kernel
-def _fill_rows(
-    rows: Any, lane: int, order: Any, found: Any, hits: Hits, layout: Layout, flight: int
+def _put_hit(
+    row: Any, hit: int, plane: int, views: int, hits: Hits, layout: Layout, stereo: Any
 ) -> float:
+    """Returns the sum of the hit's precisions."""
+    total = 0.0
+    for view in range(2):
+        if views >> view & 1:
+            value, precision = measure(hits, layout, hit, plane, views, view)
+            row[NODE.value + view], row[NODE.precision + view] = value, precision
+            total += precision
+            if stereo is not None:
+                row[NODE.cos + view] = layout.views[plane, view].cos
+                row[NODE.sin + view] = layout.views[plane, view].sin
+    return total
+
+
+@kernel
+def _fill_rows(rows: Any, order: Any, found: Any, hits: Hits, layout: Layout, flight: int) -> float:
     """Write the track's nodes, one row each. Returns the sum of the precisions."""
     up = np.uintp(flight < 0)  # tracing runs against the flight
     boundary = layout.planes[found[order[-1]].plane].boundary
     k, total = -1, 0.0
     for i in range(len(order) - 1, -1, -1):
-        number = order[np.uintp(i)]
-        plane, views, node = np.uintp(found[number].plane), found[number].views, found[number].node
+        hit = order[np.uintp(i)]
+        plane, views, node = np.uintp(found[hit].plane), found[hit].views, found[hit].node
         while k < node:
             k += 1
             kind = 0
             if boundary != layout.planes[plane].boundary:
                 kind = layout.kinds[np.uintp(boundary - (flight > 0)), up]
                 boundary -= flight
-            row = rows[lane, np.uintp(k)]
+            row = rows[np.uintp(k)]
             row[NODE.kind] = kind
             row[NODE.precision] = row[NODE.precision + 1] = 0.0
-        row = rows[lane, np.uintp(k)]
-        for view in range(2):
-            if views >> view & 1:
-                value, precision = measure(hits, layout, number, plane, views, view)
-                row[NODE.cos + view] = layout.views[plane, view].cos
-                row[NODE.sin + view] = layout.views[plane, view].sin
-                row[NODE.value + view], row[NODE.precision + view] = value, precision
-                total += precision
+        total += _put_hit(rows[np.uintp(k)], hit, plane, views, hits, layout, layout.stereo)
+    return total
+
+
+@inline_kernel
+def _fill_plain_rows(
+    rows: Any, order: Any, found: Any, hits: Hits, layout: Layout, flight: int
+) -> float:
+    """`_fill_rows` for points in the input's order, with a plane and a hit at every node."""
+    up, last = np.uintp(flight < 0), np.intp(order[-1])
+    plane = np.intp(found[order[-1]].plane)
+    cell, total, kind = layout.planes[plane].boundary - (flight > 0), 0.0, 0
+    for k in range(len(order)):
+        row = rows[np.uintp(k)]
+        if k:
+            kind = layout.kinds[np.uintp(cell - (k - 1) * flight), up]
+        row[NODE.kind] = kind
+        at = np.uintp(plane - k * flight)
+        total += _put_hit(row, last - k, at, BOTH_VIEWS, hits, layout, layout.stereo)
     return total
 
 
 @inline
 def _transpose(block: Block, rows: Array, k: Lanes, per_hit: Any) -> None:
     node = Node(block.nodes, k)
-    starts = (lane_numbers(node.kind) * to_index(rows.shape[1]) + k) * ROW_SIZE
-    for slot, lanes in enumerate(rows.rows(starts, ROW_SIZE)):
+    starts = lane_numbers(node.kind) * to_index(rows.shape[1]) * ROW_SIZE
+    count = NODE.cos if block.stereo is None else ROW_SIZE
+    for slot, lanes in enumerate(rows.rows(starts, count, k * ROW_SIZE)):
         block.nodes.store(node.start, lanes, slot * block.nodes.width)
     if per_hit is not None:
         node.full_precision = node.precision
@@ -92,21 +126,17 @@ def finish_packing(block: Block, rows: Any, per_hit: Any) -> None:
         _transpose(block, rows, k, per_hit)
 
 
-@inline
-def _fetch(array: Array, index: Lanes) -> None:
-    array.prefetch(index, 1)
-
-
 @inline_kernel
 def prefetch_track(index: int, surveyed: Surveyed, hits: Hits) -> None:
     """Sorted tracks lie all over the input, where the CPU cannot guess the next."""
     found = surveyed.found.view(np.int64)
     count, first = hits.table.shape[1], max(hits.rows.x, hits.rows.u)
     for hit in range(hits.offsets[index], hits.offsets[index + 1] + 7, 8):
-        _fetch(hits.table, first * count + hit)
-        _fetch(hits.table, hits.rows.y * count + hit)
-        _fetch(surveyed.order, hit)
-        _fetch(found, hit)
+        prefetch(hits.table, first * count + hit)
+        prefetch(hits.table, hits.rows.y * count + hit)
+    for hit in hits.offsets[index], hits.offsets[index + 1] - 1:
+        prefetch(surveyed.order, hit)
+        prefetch(found, hit)
 
 
 @kernel
@@ -122,11 +152,12 @@ def pack_track(
 ) -> None:
     track, found, nodes = surveyed.tracks[index], surveyed.found, block.nodes
     order = surveyed.order[hits.offsets[index] : hits.offsets[index] + track.used]
-    at, flight = np.uintp(lane), track.flight
-    if are_points(hits):
-        precision = _fill_rows(rows, at, order, found, as_points(hits), layout, flight)
+    if track.plain and track.used == track.nodes and track.coordinates == 2 * track.used:
+        precision = _fill_plain_rows(
+            rows[lane], order, found, as_points(hits), layout, track.flight
+        )
     else:
-        precision = _fill_rows(rows, at, order, found, hits, layout, flight)
+        precision = _fill_rows(rows[lane], order, found, hits, layout, track.flight)
     if options.robust or options.smooth:
         for k in range(track.nodes):
             nodes[k, NODE.paired, lane] = 0.0
@@ -162,16 +193,23 @@ def pack_track(
     slots[TRACK.curl_depth, lane] = 0.0 if near else track.curl_depth + beyond.depth / 2
 
 
+@inline
+def _move_node(
+    source: Block, lane: Lanes, target: Block, free: Lanes, k: Lanes, per_hit: Any
+) -> None:
+    slots = [*range(NODE.cos if source.stereo is None else ROW_SIZE)]
+    slots += range(NODE.reference, NODE.full_precision if per_hit is None else Node.SIZE)
+    for slot in slots:
+        at = (k * Node.SIZE + slot) * source.nodes.width
+        target.nodes[at + free] = source.nodes[at + lane]
+
+
 @kernel
-def move_track(source: Block, lane: int, target: Block, free_lane: int, per_hit: bool) -> None:
-    lane, free_lane = np.uintp(lane), np.uintp(free_lane)  # type: ignore[assignment]
+def move_track(source: Block, lane: int, target: Block, free: int, per_hit: Any) -> None:
     for slot in range(TRACK_KEPT):
-        target.tracks[0, slot, free_lane] = source.tracks[0, slot, lane]
+        target.tracks[0, slot, free] = source.tracks[0, slot, lane]
     for k in range(int(source.tracks[0, TRACK.nodes, lane])):
-        for slot in range(NODE_CORE):
-            target.nodes[k, slot, free_lane] = source.nodes[k, slot, lane]
-        for slot in range(NODE_CORE, NODE_SIZE if per_hit else 0):
-            target.nodes[k, slot, free_lane] = source.nodes[k, slot, lane]
+        _move_node(source, lane, target, free, k, per_hit)
     source.tracks[0, TRACK.nodes, lane] = 0
 
 

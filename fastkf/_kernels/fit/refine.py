@@ -113,7 +113,7 @@ def _arrive(
         reference,
         sums,
         before.z - Track(block.tracks).flight * (cell.lead + cell.core + cell.trail),
-        before.depth + where(moved, cell.depth * leg.path / cell.core, 0.0),
+        before.depth + cell.depth * leg.path,
         size,
         before.exponent + exponent,
         maximum(inflation, before.worst_inflation) if single else before.worst_inflation,

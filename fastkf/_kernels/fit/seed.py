@@ -91,7 +91,7 @@ def _advance(
     slope = slope if annealing is None else Track(block.tracks).middle_slope
     tx, ty = (clip(t, -MAX_SLOPE, MAX_SLOPE) for t in slope)
     secant = secant_of((x, y, tx, ty))
-    crossed = cell.depth * secant
+    crossed = cell.depth * cell.core * secant
     qop = 1 / momentum_of_range(medium, before.depth + crossed / 2)[0]
 
     to_middle, from_middle = cell.lead + cell.core / 2, cell.trail + cell.core / 2

@@ -17,7 +17,7 @@ from fastkf._kernels.fit.hits import (
 from fastkf._kernels.fit.inputs import MAX_HITS, Hits, Layout, Options
 from fastkf._kernels.fit.ordering import AS_GIVEN, SORTED, put_in_order
 from fastkf._kernels.status import Flag, Status
-from fastkf._lanes import inline_kernel, kernel
+from fastkf._lanes import inline_kernel, kernel, prefetch
 
 SURVEY = np.dtype(
     [
@@ -29,6 +29,7 @@ SURVEY = np.dtype(
         ("coordinates", "i4"),
         ("nodes", "i4"),
         ("final_plane", "i4"),  # of the very last hit, which may come after a turn
+        ("plain", "i8"),  # 1 for points that move on at every hit, in the input's order
         ("curl_depth", "f8"),  # crossed after the turn
     ]
 )
@@ -174,6 +175,16 @@ def _drop_strays(order: Any, found: Any) -> None:
 
 
 @inline_kernel
+def _number_plain_nodes(found: Any, layout: Layout, track: Any) -> None:
+    end, coordinates = layout.planes[found[-1].plane].boundary, 0
+    for i in range(len(found)):
+        hit = found[np.uintp(i)]
+        hit.node = abs(layout.planes[np.uintp(hit.plane)].boundary - end)
+        coordinates += hit.views + 1 >> 1
+    track.used, track.nodes, track.coordinates = len(found), found[0].node + 1, coordinates
+
+
+@kernel
 def _number_nodes(order: Any, found: Any, layout: Layout, track: Any) -> None:
     """Move the used hits to the front. A node takes a second hit if it has that view free."""
     used = 0
@@ -203,6 +214,8 @@ def survey_track(
         return Status.EMPTY.value
     if len(order) > MAX_HITS:
         return Status.TOO_MANY_HITS.value
+    for hit in start, start + len(order) - 1:  # `put_in_order` reads these two times alone
+        prefetch(hits.table, hits.rows.t * hits.table.shape[1] + hit)
     if are_points(hits):
         status, steady, size = _locate(order, found, start, as_points(hits), layout, track)
     else:
@@ -230,7 +243,11 @@ def survey_track(
         track.curl_depth = _curl_depth(order, found, turn, hits, layout)
     if options.robust:
         _drop_strays(order[:turn], found)
-    _number_nodes(order, found, layout, track)
+    track.plain = are_points(hits) and steady != 0 and done == AS_GIVEN and not options.shorten
+    if track.plain and not options.robust:
+        _number_plain_nodes(found[start : start + len(order)], layout, track)
+    else:
+        _number_nodes(order, found, layout, track)
     if done != AS_GIVEN:
         track.flags |= Flag.REORDERED.value
     if track.used < turn:
