@@ -13,7 +13,8 @@ from fastkf._kernels.fit.inputs import Hits, Rows
 from fastkf._kernels.fit.output import (
     INTEGERS,
     REALS,
-    SMOOTH_REALS,
+    PASSES,
+    RESIDUALS,
     STATUS,
     HitResults,
     Results,
@@ -21,7 +22,7 @@ from fastkf._kernels.fit.output import (
 from fastkf._kernels.status import Status
 
 # A slice is large enough to sort its tracks into even blocks, and small enough to stay in cache.
-SLICE_HITS = 80_000
+SLICE_HITS = 160_000
 SMALLEST_SLICE_HITS = 10_000
 ORDER = "status flags x y z tx ty qop cov p charge cos_theta phi chi2 ndf nhit p_range".split()  # noqa: SIM905
 
@@ -41,8 +42,9 @@ def _slice_edges(offsets: np.ndarray, threads: int) -> list[int]:
     return np.unique(np.searchsorted(work, np.linspace(0, work[-1], count + 1))).tolist()
 
 
-def run_fit(hits: FlatHits, plan: Plan, threads: int | None) -> tuple[Results, HitResults | None]:
-    tracks, options = len(hits.event), plan.setups[0].options
+def _run_once(hits: FlatHits, plan: Plan, threads: int | None) -> tuple[Results, HitResults | None]:
+    setup = plan.setups[0]
+    tracks, options = len(hits.event), setup.options
     results = Results(
         np.empty((len(REALS), tracks)),
         np.zeros((len(INTEGERS), tracks), np.int32),
@@ -52,8 +54,8 @@ def run_fit(hits: FlatHits, plan: Plan, threads: int | None) -> tuple[Results, H
     per_hit = None
     if options.smooth or options.robust:
         smoothed, weighed = hits.offsets[-1] * options.smooth, hits.offsets[-1] * options.robust
-        reals, covariance = np.empty((len(SMOOTH_REALS), smoothed)), np.empty((smoothed, 15))
-        per_hit = HitResults(reals, covariance, np.empty(weighed), 0)
+        covariance, residuals = (np.empty((smoothed, n), np.float32) for n in (15, len(RESIDUALS)))
+        per_hit = HitResults(np.empty((smoothed, 5)), covariance, residuals, np.empty(weighed), 0)
     names = [name.removeprefix("hit_").replace("view", "view_number") for name in hits.columns]
     rows = Rows(**{name: row for row, name in enumerate(names)})
     edges = list(itertools.pairwise(_slice_edges(hits.offsets, thread_count(threads))))
@@ -66,14 +68,34 @@ def run_fit(hits: FlatHits, plan: Plan, threads: int | None) -> tuple[Results, H
             for row, column in zip(table, hits.columns.values(), strict=True):
                 row[:] = column[start:stop]
         part = Hits(hits.offsets[first : last + 1] - start, table, rows)
-        outputs = results._replace(first=first), per_hit and per_hit._replace(first=start)
-        chosen = np.arange(last - first)
-        for setup in plan.setups:
-            if len(chosen):
-                fit_tracks(part, chosen, setup, outputs[0], plan.solver, outputs[1])
-            chosen = np.flatnonzero(results.integers[STATUS, first:last] >= Status.DIVERGED)
+        hit_results = per_hit and per_hit._replace(first=start)
+        fit_tracks(part, setup, results._replace(first=first), plan.solver, hit_results)
 
     run_in_slices(fit_slice, len(edges), 1, threads)
+    return results, per_hit
+
+
+def run_fit(hits: FlatHits, plan: Plan, threads: int | None) -> tuple[Results, HitResults | None]:
+    results, per_hit = _run_once(hits, plan, threads)
+    failed = np.flatnonzero(results.integers[STATUS] >= Status.DIVERGED)
+    if len(plan.setups) == 1 or len(failed) == 0:
+        return results, per_hit
+
+    counts = hits.offsets[failed + 1] - hits.offsets[failed]
+    offsets = np.append(0, np.cumsum(counts))
+    chosen = np.arange(offsets[-1]) + np.repeat(hits.offsets[failed] - offsets[:-1], counts)
+    columns = {name: column[chosen] for name, column in hits.columns.items()}
+    rest = plan._replace(setups=plan.setups[1:])
+    again, per_hit_again = run_fit(FlatHits(offsets, columns, failed, []), rest, threads)
+    if rest.setups[0].options.shorten:  # why the whole track failed says more
+        unfitted = again.integers[STATUS] != Status.OK
+        again.integers[STATUS, unfitted] = results.integers[STATUS, failed[unfitted]]
+    again.integers[PASSES] += results.integers[PASSES, failed]
+    results.reals[:, failed], results.integers[:, failed] = again.reals, again.integers
+    results.covariance[failed] = again.covariance
+    if per_hit and per_hit_again:
+        for whole, part in zip(per_hit[:-1], per_hit_again[:-1], strict=True):
+            whole[chosen[: len(part)]] = part
     return results, per_hit
 
 
@@ -89,8 +111,9 @@ def hit_columns(
     """Jagged columns; input hit i takes the values of the fit's hit source[i]."""
     options, flat = plan.setups[0].options, {}
     if options.smooth:
-        flat = dict(zip(SMOOTH_REALS, per_hit.reals, strict=True))
+        flat = {f"smooth_{name}": per_hit.state[:, i] for i, name in enumerate(REALS[:5])}
         flat["smooth_cov"] = per_hit.covariance
+        flat |= dict(zip(RESIDUALS, per_hit.residuals.T, strict=True))
     if options.robust:
         flat["hit_weight"] = per_hit.weight
 

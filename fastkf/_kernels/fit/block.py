@@ -44,7 +44,9 @@ class Track(Record):
     flags = Slot()
     publish = Slot()  # 1 where this pass's result is to be written out
     finished = Slot()
-    middle_slope = Slots(2)  # while the seed anneals
+    # The seed's.
+    ahead = Slots(4)  # the field and |q/p| in the next cell, looked up while the filter is busy
+    middle_slope = Slots(2)  # while it anneals
 
 
 class Node(Record):

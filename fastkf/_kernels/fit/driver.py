@@ -18,6 +18,8 @@ from fastkf._kernels.fit.output import (
     UNMATCHED,
     Results,
     blank_hits,
+    SMOOTHED_ROW,
+    unpack_smoothed,
     write_failure,
     write_hits,
     write_track,
@@ -34,7 +36,7 @@ from fastkf._kernels.fit.packing import (
 )
 from fastkf._kernels.fit.refine import damping, run_filter, run_smoother, solve_theta
 from fastkf._kernels.fit.seed import seed_block, start_annealing
-from fastkf._kernels.fit.survey import SURVEY, survey_track
+from fastkf._kernels.fit.survey import STEEPNESSES, SURVEY, survey_track
 from fastkf._kernels.fit.verdict import judge, plain_weighing
 from fastkf._kernels.status import Status
 from fastkf._kernels.step_noise import new_eigen_work
@@ -84,6 +86,7 @@ def _pass(
 def _harvest(
     block: Block,
     scratch: Scratch,
+    rows: Any,
     surveyed: Surveyed,
     hits: Hits,
     layout: Layout,
@@ -91,6 +94,8 @@ def _harvest(
     per_hit: Any,
 ) -> None:
     slots = block.tracks[0]
+    if per_hit is not None and len(per_hit.state):
+        unpack_smoothed(scratch, rows, occupancy(block)[1])
     for lane in range(slots.shape[1]):
         if slots[TRACK.nodes, lane] == 0:
             continue
@@ -99,35 +104,37 @@ def _harvest(
         if slots[TRACK.publish, lane]:
             write_track(results, block, lane, surveyed, hits, layout)
             if per_hit is not None:
+                start, stop = hits.offsets[index], hits.offsets[index + 1]
                 if results.integers[STATUS, results.first + index] == Status.OK.value:
-                    write_hits(per_hit, scratch, lane, index, surveyed, hits)
+                    write_hits(per_hit, scratch, rows, lane, start, stop, surveyed.found)
                 else:
-                    blank_hits(per_hit, hits.offsets[index], hits.offsets[index + 1])
+                    blank_hits(per_hit, start, stop)
         if slots[TRACK.finished, lane]:
             slots[TRACK.nodes, lane] = 0
 
 
 @kernel
-def _line_up(queue: Any, chosen: Any, tracks: Any, places: Any) -> int:
-    """Queue the sound tracks, longest first, by a counting sort. Returns how many there are."""
-    for index in chosen:
-        if tracks[index].status == Status.OK.value:
-            places[tracks[index].nodes] += 1
+def _line_up(queue: Any, tracks: Any, places: Any) -> int:
+    """Queue the sound tracks by a counting sort, by steepness and then longest first.
+
+    `places` is zeros for each steepness and number of nodes. Returns how many there are.
+    """
+    for track in tracks:
+        places[track.steepness, track.nodes] += track.status == Status.OK.value
     total = 0
-    for nodes in range(len(places) - 1, -1, -1):
-        places[nodes], total = total, total + places[nodes]
-    for index in chosen:
-        if tracks[index].status == Status.OK.value:
-            queue[places[tracks[index].nodes]] = index
-            places[tracks[index].nodes] += 1
+    for row in places:
+        for nodes in range(len(row) - 1, -1, -1):
+            row[nodes], total = total, total + row[nodes]
+    for index, track in enumerate(tracks):
+        if track.status == Status.OK.value:
+            queue[places[track.steepness, track.nodes]] = index
+            places[track.steepness, track.nodes] += 1
     return total
 
 
 @entry_point
-def fit_tracks(
-    hits: Hits, chosen: Any, setup: Setup, results: Results, method: Any, per_hit: Any
-) -> None:
-    """Fit the tracks whose indices are `chosen`. The caller has checked the offsets and shapes.
+def fit_tracks(hits: Hits, setup: Setup, results: Results, method: Any, per_hit: Any) -> None:
+    """Fit every track. The caller has checked the offsets and shapes.
 
     `method` is None except for `eig` and `paper`, and `per_hit` is None or a `HitResults`. What
     they switch off is not compiled.
@@ -138,19 +145,18 @@ def fit_tracks(
         np.zeros(len(hits.offsets) - 1, SURVEY), np.empty(count, np.uint32), np.empty(count, FOUND)
     )
     longest = 2
-    for index in chosen:
+    for index in range(len(surveyed.tracks)):
         track, start, stop = surveyed.tracks[index], hits.offsets[index], hits.offsets[index + 1]
         order = surveyed.order[start:stop]
         track.status = survey_track(track, order, surveyed.found, start, hits, layout, options)
         results.integers[UNMATCHED, results.first + index] = track.unmatched
-        if track.status == Status.OK.value:
-            longest = max(longest, track.nodes)
-        elif not options.shorten:
+        longest = max(longest, track.nodes)
+        if track.status != Status.OK.value:
             write_failure(results, index, track.status)
             if per_hit is not None:
                 blank_hits(per_hit, start, stop)
-    queue = np.empty(len(chosen), np.int64)
-    waiting = _line_up(queue, chosen, surveyed.tracks, np.zeros(longest + 1, np.int64))
+    queue = np.empty(len(surveyed.tracks), np.int64)
+    waiting = _line_up(queue, surveyed.tracks, np.zeros((STEEPNESSES, longest + 1), np.int64))
 
     like = medium.cells
     fresh = Block(
@@ -163,6 +169,7 @@ def fit_tracks(
     scratch = Scratch(new_way(longest, like), new_records(longest, HISTORY_SIZE, like), smoothed)
     width = fresh.tracks.shape[2]
     rows = np.zeros((width, longest, ROW_SIZE), like.dtype)
+    smoothed_rows = np.empty((width, len(smoothed), SMOOTHED_ROW))
     eigen = new_eigen_work(method, width)
 
     taken = 0
@@ -190,4 +197,4 @@ def fit_tracks(
         else:
             return
         _pass(block, scratch, medium, options, eigen, per_hit)
-        _harvest(block, scratch, surveyed, hits, layout, results, per_hit)
+        _harvest(block, scratch, smoothed_rows, surveyed, hits, layout, results, per_hit)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastkf._kernels.fit.hits import column
 from fastkf._kernels.fit.inputs import AUTO, ORDER, TIME, UP, Hits, Layout
-from fastkf._lanes import kernel
+from fastkf._lanes import inline_kernel, kernel
 
 LIGHT_SPEED = 299.792458  # mm/ns
 DECISIVE_TIMING = 12.0  # the log of the odds at which times overrule the order of the hits
@@ -72,7 +72,7 @@ def _sort(order: Any, found: Any, hits: Hits, flight: int) -> None:
         order[j] = hit
 
 
-@kernel
+@inline_kernel
 def put_in_order(
     order: Any, found: Any, steady: int, hits: Hits, layout: Layout, direction: int
 ) -> tuple[int, int]:

@@ -10,18 +10,15 @@ from fastkf._kernels.fit.hits import BOTH_VIEWS
 from fastkf._kernels.fit.inputs import Hits, Layout
 from fastkf._kernels.fit.packing import TRACK, Surveyed
 from fastkf._kernels.status import Flag, Status
-from fastkf._lanes import kernel
+from fastkf._lanes import Array, Lanes, inline, inline_kernel, kernel, lane_numbers, to_index
 
 REALS = ("x", "y", "tx", "ty", "qop", "z", "p", "cos_theta", "phi", "chi2", "p_range")
 Z, P, COS_THETA, PHI, CHI2, P_RANGE = range(5, len(REALS))
 INTEGERS = ("status", "flags", "charge", "ndf", "nhit", "unmatched", "passes")
 STATUS, FLAGS, CHARGE, NDF, NHIT, UNMATCHED, PASSES = range(len(INTEGERS))
-SMOOTH_REALS = (
-    *(f"smooth_{name}" for name in REALS[:5]),
-    *("residual_u", "residual_v", "residual_u_error", "residual_v_error"),
-)
-RESIDUAL, RESIDUAL_ERROR = 5, 7
+RESIDUALS = ("residual_u", "residual_v", "residual_u_error", "residual_v_error")
 SMOOTHED = Smoothed.offsets()
+SMOOTHED_ROW = SMOOTHED.chi2  # the slots that are written out
 
 
 class Results(NamedTuple):
@@ -36,8 +33,9 @@ class Results(NamedTuple):
 class HitResults(NamedTuple):
     """This call's hits start at column `first`. Arrays that no option asks for have no hits."""
 
-    reals: Any  # (SMOOTH_REALS, hits)
-    covariance: Any  # (hits, 15)
+    state: Any  # (hits, 5)
+    covariance: Any  # float32 (hits, 15); writing these arrays is much of the smoother's time
+    residuals: Any  # float32 (hits, RESIDUALS)
     weight: Any
     first: int
 
@@ -54,7 +52,7 @@ def write_failure(results: Results, index: int, status: int) -> None:
     results.integers[STATUS, out] = status
 
 
-@kernel
+@inline_kernel
 def write_track(
     results: Results, block: Block, lane: int, surveyed: Surveyed, hits: Hits, layout: Layout
 ) -> None:
@@ -86,38 +84,49 @@ def write_track(
 @kernel
 def blank_hits(out: HitResults, start: int, stop: int) -> None:
     for hit in range(out.first + start, out.first + stop):
-        if len(out.covariance):
-            for row in range(len(SMOOTH_REALS)):
-                out.reals[row, hit] = np.nan
-            for element in range(15):
-                out.covariance[hit, element] = np.nan
+        if len(out.state):
+            for i in range(15):
+                out.covariance[hit, i] = out.state[hit, i % 5] = out.residuals[hit, i % 4] = np.nan
         if len(out.weight):
             out.weight[hit] = np.nan
 
 
+@inline
+def _transpose(scratch: Scratch, rows: Array, k: Lanes) -> None:
+    node = Smoothed(scratch.smoothed, k)
+    numbers = (*node.state, *node.covariance, *node.residual, *node.residual_error)
+    starts = (lane_numbers(numbers[0]) * to_index(rows.shape[1]) + k) * SMOOTHED_ROW
+    rows.put_rows(starts, numbers)
+
+
+@kernel
+def unpack_smoothed(scratch: Scratch, rows: Any, nodes: int) -> None:
+    """Turn the lanes into one row a node, which `write_hits` copies in one piece."""
+    for k in range(nodes):
+        _transpose(scratch, rows, k)
+
+
 @kernel
 def write_hits(
-    out: HitResults, scratch: Scratch, lane: int, index: int, surveyed: Surveyed, hits: Hits
+    out: HitResults, scratch: Scratch, rows: Any, lane: int, start: int, stop: int, found: Any
 ) -> None:
     """A hit that the fit did not use has a weight of 0, and NaN for the rest."""
-    smoothed = scratch.smoothed
-    for hit in range(hits.offsets[index], hits.offsets[index + 1]):
-        views, node = surveyed.found[hit].views, np.uintp(surveyed.found[hit].node)
-        at = np.uintp(out.first + hit)
+    for hit in range(start, stop):
+        views, node = found[np.uintp(hit)].views, np.uintp(found[np.uintp(hit)].node)
+        at, view = np.uintp(out.first + hit), int(views == 2)
         if views == 0:
             blank_hits(out, hit, hit + 1)
-        view = int(views == 2)
         if len(out.weight):
-            out.weight[at] = smoothed[node, SMOOTHED.weight + view, lane] if views else 0.0
-        if views == 0 or len(out.covariance) == 0:
+            out.weight[at] = scratch.smoothed[node, SMOOTHED.weight + view, lane] if views else 0.0
+        if views == 0 or len(out.state) == 0:
             continue
+        row = rows[lane, node]
         for i in range(5):
-            out.reals[i, at] = smoothed[node, SMOOTHED.state + i, lane]
+            out.state[at, i] = row[SMOOTHED.state + i]
         for i in range(15):
-            out.covariance[at, i] = smoothed[node, SMOOTHED.covariance + i, lane]
-        for i in range(2):
-            residual = error = np.nan
-            if i == 0 or views == BOTH_VIEWS:
-                residual = smoothed[node, SMOOTHED.residual + view + i, lane]
-                error = smoothed[node, SMOOTHED.residual_error + view + i, lane]
-            out.reals[RESIDUAL + i, at], out.reals[RESIDUAL_ERROR + i, at] = residual, error
+            out.covariance[at, i] = row[SMOOTHED.covariance + i]
+        for i in 0, 2:  # the residuals, then their errors
+            out.residuals[at, i] = row[SMOOTHED.residual + i + view]
+            out.residuals[at, i + 1] = (
+                row[SMOOTHED.residual + i + 1] if views == BOTH_VIEWS else np.nan
+            )

@@ -30,7 +30,7 @@ class Surveyed(NamedTuple):
     found: Any  # FOUND
 
 
-@kernel
+@inline_kernel
 def _end_point(
     order: Any, found: Any, hits: Hits, layout: Layout, first: int, step: int
 ) -> tuple[float, float]:
@@ -139,7 +139,7 @@ def prefetch_track(index: int, surveyed: Surveyed, hits: Hits) -> None:
         prefetch(found, hit)
 
 
-@kernel
+@inline_kernel
 def pack_track(
     block: Block,
     rows: Any,
@@ -204,7 +204,7 @@ def _move_node(
         target.nodes[at + free] = source.nodes[at + lane]
 
 
-@kernel
+@inline_kernel
 def move_track(source: Block, lane: int, target: Block, free: int, per_hit: Any) -> None:
     for slot in range(TRACK_KEPT):
         target.tracks[0, slot, free] = source.tracks[0, slot, lane]
@@ -213,7 +213,7 @@ def move_track(source: Block, lane: int, target: Block, free: int, per_hit: Any)
     source.tracks[0, TRACK.nodes, lane] = 0
 
 
-@kernel
+@inline_kernel
 def occupancy(block: Block) -> tuple[int, int, int]:
     """How many lanes have work, the most nodes in one, and a free lane or -1."""
     busy, longest, free = 0, 0, -1

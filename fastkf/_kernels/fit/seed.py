@@ -31,7 +31,7 @@ from fastkf._kernels.fit.node_maths import (
     filter_node,
     Move,
 )
-from fastkf._kernels.matrix import symmetric
+from fastkf._kernels.matrix import Vector, symmetric
 from fastkf._kernels.motion import KAPPA, lorentz, noise_rate, slope_variance
 from fastkf._kernels.noise.mankel import scattering_from_moments
 from fastkf._kernels.smoother import Hindsight, smoothed_covariance, smoothed_offset, step_back
@@ -72,7 +72,52 @@ def _start(
     track, end = Track(block.tracks), Node(block.nodes, 0).reference
     depth = remainder(track, end, medium).depth
     depth = where(ends_inside(track, end, options), depth, depth + SPARE_DEPTH)
-    return Progress(start_filter(block, scratch, ORIGIN, end, ORIGIN, annealing), track.z, depth)
+    sums = start_filter(block, scratch, ORIGIN, end, ORIGIN, annealing)
+    return Progress(sums, track.z, depth)
+
+
+def _course(block: Block, scratch: Scratch, k: Lanes, annealing: Any) -> tuple[Vector, Lanes]:
+    """The filter's x, y, tx and ty at node k, and the secant."""
+    track = Track(block.tracks)
+    x, y, *slope = dense(History(scratch.history, k).offset[:4], track.z)
+    # An outlier makes the filter's slope steep, and so the scattering wide enough to excuse it.
+    slope = slope if annealing is None else track.middle_slope
+    course = (x, y, *(clip(t, -MAX_SLOPE, MAX_SLOPE) for t in slope))
+    return course, secant_of(course)
+
+
+def _look_up(
+    course: Vector,
+    secant: Lanes,
+    at: Progress,
+    cell: Cell,
+    flight: Lanes,
+    medium: Medium,
+    skip: float,
+) -> Vector:
+    """`Track.ahead` for the middle of `cell`, after `skip` cells like it."""
+    x, y, tx, ty = course
+    dz = -flight * (cell.lead + cell.core / 2 + skip * (cell.lead + cell.core + cell.trail))
+    field = field_at(medium.field, x + tx * dz, y + ty * dz, at.z + dz, cell.magnetised)
+    depth = at.depth + cell.depth * cell.core * (skip + 0.5) * secant
+    return (*field.value, 1 / momentum_of_range(medium, depth)[0])
+
+
+@inline
+def _enter(
+    block: Block,
+    scratch: Scratch,
+    k: Lanes,
+    at: Progress,
+    cell: Cell,
+    medium: Medium,
+    annealing: Any,
+) -> None:
+    """Look up afresh in the lanes where this cell is not like the last."""
+    course, secant = _course(block, scratch, k - 1, annealing)
+    fresh = _look_up(course, secant, at, cell, Track(block.tracks).flight, medium, 0.0)
+    track = Track(block.tracks)
+    track.ahead = where(kind_at(block, k) != kind_at(block, k - 1), fresh, track.ahead)
 
 
 @inline
@@ -86,18 +131,13 @@ def _advance(
     annealing: Any,
 ) -> Progress:
     flight = Track(block.tracks).flight
-    x, y, *slope = dense(History(scratch.history, k - 1).offset[:4], flight)
-    # An outlier makes the filter's slope steep, and so the scattering wide enough to excuse it.
-    slope = slope if annealing is None else Track(block.tracks).middle_slope
-    tx, ty = (clip(t, -MAX_SLOPE, MAX_SLOPE) for t in slope)
-    secant = secant_of((x, y, tx, ty))
-    crossed = cell.depth * cell.core * secant
-    qop = 1 / momentum_of_range(medium, before.depth + crossed / 2)[0]
+    course, secant = _course(block, scratch, k - 1, annealing)
+    ahead = _look_up(course, secant, before, cell, flight, medium, 1.0)
+    (_, _, tx, ty), (bx, by, bz, qop) = course, Track(block.tracks).ahead
+    field = bx, by, bz if isinstance(ahead[2], Lanes) else 0.0
 
-    to_middle, from_middle = cell.lead + cell.core / 2, cell.trail + cell.core / 2
-    dz = -flight * to_middle
-    field = field_at(medium.field, x + tx * dz, y + ty * dz, before.z + dz, cell.magnetised)
-    bend_x, bend_y = (-KAPPA * cell.core * qop * secant * f for f in lorentz(tx, ty, field.value))
+    from_middle = cell.trail + cell.core / 2
+    bend_x, bend_y = (-KAPPA * cell.core * qop * secant * f for f in lorentz(tx, ty, field))
     lever = -flight * from_middle
 
     slopes = slope_variance(tx, ty, qop, secant, medium.mass)
@@ -111,13 +151,14 @@ def _advance(
     slack = BENDING_SLACK**2 * (bend_x * bend_x + bend_y * bend_y)
     noise = symmetric(4, lambda i, j: scattering[i][j] + (slack if i == j > 1 else 0.0))
 
-    dz = dz + lever
+    dz = -flight * (cell.lead + cell.core + cell.trail)
     History(scratch.history, k).qop = dz
     move = Move(
         drift_matrix(dz, 4), noise, ORIGIN, (bend_x * lever, bend_y * lever, bend_x, bend_y)
     )
     sums = filter_node(block, scratch, k, ORIGIN, move, before.sums, annealing)[0]
-    return Progress(sums, before.z + dz, before.depth + crossed)
+    Track(block.tracks).ahead = ahead
+    return Progress(sums, before.z + dz, before.depth + cell.depth * cell.core * secant)
 
 
 class Scale(NamedTuple):
@@ -188,13 +229,14 @@ def seed_block(
 ) -> None:
     """Set each node's reference and each track's mode. `annealing` is None, or asks for residuals."""
     first = progress = _start(block, scratch, medium, options, annealing)
-    kind = kind_at(block, 1)
-    cell = load_cell(medium, kind, kind >= 0)
-    for k in range(1, nodes):
-        if any_lane(kind_at(block, k) != kind):
-            kind = kind_at(block, k)
-            cell = load_cell(medium, kind, kind >= 0)
-        progress = _advance(block, scratch, k, progress, cell, medium, annealing)
+    k = 1
+    while k < nodes:
+        kind = kind_at(block, k)
+        cell = load_cell(medium, kind, kind >= 0)
+        _enter(block, scratch, k, progress, cell, medium, annealing)
+        while k < nodes and not any_lane(kind_at(block, k) != kind):
+            progress = _advance(block, scratch, k, progress, cell, medium, annealing)
+            k += 1
     scale = _solve(first, progress, medium)
     later = no_hindsight((progress.z, progress.z, progress.z, progress.z), annealing)
     for k in range(nodes - 1, -1, -1):

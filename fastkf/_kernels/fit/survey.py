@@ -29,12 +29,13 @@ SURVEY = np.dtype(
         ("coordinates", "i4"),
         ("nodes", "i4"),
         ("final_plane", "i4"),  # of the very last hit, which may come after a turn
-        ("plain", "i8"),  # 1 for points that move on at every hit, in the input's order
+        ("steepness", "i4"),
+        ("plain", "i4"),  # 1 for points that move on at every hit, in the input's order
         ("curl_depth", "f8"),  # crossed after the turn
     ]
 )
 
-RETRY_IS_POINTLESS = -1  # in place of a status: the earlier failure stands
+STEEPNESSES = 4  # classes of slope, which sets how many steps a plate takes
 MIN_COORDINATES = 5  # one more than a straight line has parameters
 PRECISIONS = (1e-12, 1e12)  # errors from 1 nm to 1 km
 FLAT_SLOPE = 4.0  # beyond it, z can cease to be a good parameter within one plate
@@ -205,7 +206,17 @@ def _number_nodes(order: Any, found: Any, layout: Layout, track: Any) -> None:
     track.used, track.nodes, track.coordinates = used, node + 1, coordinates
 
 
-@kernel
+@inline_kernel
+def _steepness(earlier: int, last: int, found: Any, hits: Hits, layout: Layout) -> int:
+    """The whole part of the slope between two hits, as far as it goes; 0 for strips."""
+    dz = abs(layout.planes[found[last].plane].z - layout.planes[found[earlier].plane].z)
+    dx = abs(column(hits, hits.rows.x, last) - column(hits, hits.rows.x, earlier))
+    dy = abs(column(hits, hits.rows.y, last) - column(hits, hits.rows.y, earlier))
+    slope = max(dx, dy) / dz
+    return int(min(slope, STEEPNESSES - 1)) if slope > 0 else 0
+
+
+@inline_kernel
 def survey_track(
     track: Any, order: Any, found: Any, start: int, hits: Hits, layout: Layout, options: Options
 ) -> int:
@@ -237,7 +248,7 @@ def survey_track(
     if options.shorten:
         whole, turn = turn, _shorten(order, found, turn, hits, layout)
         if turn == whole:
-            return RETRY_IS_POINTLESS
+            return Status.DIVERGED.value  # as before
         track.flags |= Flag.SHORTENED.value
     if turn < len(order):
         track.curl_depth = _curl_depth(order, found, turn, hits, layout)
@@ -254,5 +265,8 @@ def survey_track(
         track.flags |= Flag.HITS_IGNORED.value
     if track.coordinates < MIN_COORDINATES:
         return Status.TOO_FEW_HITS.value
+    track.steepness = _steepness(
+        order[track.used * 2 // 3], order[track.used - 1], found, hits, layout
+    )
     spans = found[order[0]].plane != found[order[track.used - 1]].plane
     return Status.OK.value if spans else Status.TOO_FEW_HITS.value

@@ -38,8 +38,9 @@ from fastkf._lanes import (
 # add is of second order, so a change is small if its square is a small share of the error.
 SECOND_ORDER = 0.2  # for the direction's mean square change, and for the momentum's relative one
 LARGEST_TURN = 0.5  # rad
-MOMENTUM_CHANGE = 0.1  # relative; the errors follow it in part
-RANGE_CHANGE = 0.2  # the same for a stop, where it is confined to the last plates
+LARGEST_ERROR = 0.3  # a relative error of the momentum counts as no more than this
+MOMENTUM_CHANGE = 0.1  # relative, at the first hit; the errors follow it in part
+RANGE_CHANGE = 0.2  # relative, for a stop, where it is confined to the last plates
 STRAIGHT_CHANGE = 1e-3
 WEIGHT_CHANGE = 0.01  # see `Weighing.change`
 # Where the field or the number of steps jumps, the reference may never settle. Such a track is
@@ -108,17 +109,18 @@ def _next_qop(
     straight = 1 / clip(low + options.momentum - high, lowest, MOMENTA[1])
     chosen = where(track.mode == FREE, free, where(track.mode == STOPPED, stopped, straight))
 
-    size = abs(mean(end))
-    error = sqrt(variance) * size / abs(first)
-    limit = minimum(
-        MOMENTUM_CHANGE * maximum(size, error), sqrt(SECOND_ORDER * error * maximum(size, error))
-    )
-    limit = where(
+    # A value below its error is known no better than that.
+    size, error = abs(mean(end)), sqrt(variance) / abs(first)
+    scale = options.tolerance * share * maximum(error, 1.0)
+    change = abs(mean(chosen) - mean(end)) / (size * scale)
+    first_change = abs(copysign(1 / (1 / abs(chosen) + high - low), chosen) / first - 1) / scale
+    steady = where(
         track.mode == FREE,
-        limit,
-        where(track.mode == STOPPED, RANGE_CHANGE * size, STRAIGHT_CHANGE * abs(first)),
+        (change * change < SECOND_ORDER * minimum(error, LARGEST_ERROR))
+        & (first_change < MOMENTUM_CHANGE),
+        where(track.mode == STOPPED, change < RANGE_CHANGE, first_change < STRAIGHT_CHANGE),
     )
-    return chosen, abs(mean(chosen) - mean(end)) < options.tolerance * share * limit
+    return chosen, steady
 
 
 def _flags(track: Track, qop: Lanes, variance: Lanes, options: Options) -> Lanes:
