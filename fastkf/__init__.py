@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from fastkf._api.tracks import Tracks
     from fastkf._io.detector_file import load_detector
     from fastkf._io.field_maps import read_field_map
+    from fastkf._jobs.files import fit_files
     from fastkf._kernels.status import Flag, Status
     from fastkf._model.detector import Detector, Plane, Slab
     from fastkf._model.field import FieldMap, UniformField
@@ -32,6 +33,7 @@ _MODULES = {
     "_api.tracks": ("Tracks",),
     "_io.detector_file": ("load_detector",),
     "_io.field_maps": ("read_field_map",),
+    "_jobs.files": ("fit_files",),
     "_kernels.status": ("Flag", "Status"),
     "_model.detector": ("Detector", "Plane", "Slab"),
     "_model.field": ("FieldMap", "UniformField"),
@@ -54,6 +56,7 @@ __all__ = [
     "UniformField",
     "__version__",
     "fit",
+    "fit_files",
     "load_detector",
     "noise_coefficients",
     "noise_inputs",
@@ -65,6 +68,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "jit":
+        return importlib.import_module("fastkf.jit")
     for module, names in _MODULES.items():
         if name in names:
             value = globals()[name] = getattr(importlib.import_module(f"fastkf.{module}"), name)

@@ -38,11 +38,9 @@ def choose_columns(available: Iterable[str], detector: Detector, direction: str)
             raise InputError(f"hit_strip needs a pitch for the planes of {detector.name!r}")
         names += ["hit_strip", "hit_layer"]
     elif view_counts == {1}:
-        raise lack(f"hit_u or hit_strip for the detector {detector.name!r}")
+        raise lack(f"hit_u or hit_strip for {detector.name!r}")
     else:
-        raise lack(
-            f"hit_x and hit_y, or hit_view with hit_u or hit_strip, for the detector {detector.name!r}"
-        )
+        raise lack(f"hit_x and hit_y, or hit_view with hit_u or hit_strip, for {detector.name!r}")
 
     if direction == "time" and "hit_t" not in have:
         raise lack("hit_t to take the direction from time")

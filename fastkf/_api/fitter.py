@@ -147,7 +147,7 @@ class Fitter:
         results, per_hit = run_fit(flat, self._plan, self._threads)
         unmatched = int(results.integers[UNMATCHED].sum())
         if check:
-            self.check_match(unmatched, int(flat.offsets[-1]))
+            self._check_match(unmatched, int(flat.offsets[-1]))
         columns = {"event": given.event} | track_columns(results)
         if per_hit is not None:
             columns |= hit_columns(per_hit, self._plan, given.offsets, cluster_of)
@@ -163,11 +163,21 @@ class Fitter:
         """
         return extrapolate_tracks(tracks, z, self.detector, self._plan, self._threads)
 
+    @property
+    def compiled(self) -> Any:
+        """This fitter as an opaque argument for `fastkf.jit.fit`, which is always in float64."""
+        options = self._plan.setups[0].options
+        if options.smooth or options.robust or self._plan.solver is not None:
+            raise InputError(
+                "a fit in compiled code cannot be smooth or robust, or use the eig or paper noise"
+            )
+        return self._plan.setups[-2:]
+
     def columns(self, available: Iterable[str]) -> list[str]:
         """The hit columns that a fit would read, out of these."""
         return choose_columns(available, self.detector, self._options["direction"])
 
-    def check_match(self, unmatched_hits: int, total_hits: int) -> None:
+    def _check_match(self, unmatched_hits: int, total_hits: int) -> None:
         """Raise if so many hits lie on no plane that the input cannot be this detector's."""
         if 2 * unmatched_hits > total_hits:
             z = self.detector.plane_z

@@ -29,11 +29,14 @@ def column_names(hits: Any) -> list[str]:
 
 def _numbers(name: str, values: Any) -> np.ndarray:
     """A flat column of real numbers, in which a masked value is NaN."""
-    array = np.asanyarray(values)
+    try:
+        array = ak.to_numpy(values) if isinstance(values, ak.Array) else np.asanyarray(values)
+    except ValueError:
+        raise InputError(f"with offsets, {name} must be flat and not jagged") from None
     if array.dtype.kind not in "fiu":
         raise InputError(f"{name} must hold real numbers, not {array.dtype}")
     if isinstance(array, np.ma.MaskedArray):
-        return array.astype(float).filled(np.nan) if np.ma.is_masked(array) else array.data
+        return np.ma.filled(array.astype(float), np.nan) if np.ma.is_masked(array) else array.data
     return array
 
 
@@ -43,7 +46,7 @@ def _unnest(name: str, column: Any) -> tuple[np.ndarray, list[np.ndarray]]:
     A masked track has no hits, and a masked event no tracks.
     """
     try:
-        if isinstance(column, list | tuple) or getattr(column, "dtype", None) == object:
+        if isinstance(column, list | tuple) or getattr(column, "dtype", None) == np.dtype(object):
             column = ak.from_iter(column)
         array = ak.Array(column)
     except (TypeError, ValueError) as error:
@@ -79,7 +82,7 @@ def _checked_offsets(offsets: Any, columns: dict[str, np.ndarray]) -> np.ndarray
 
 
 def _events(hits: Any, tracks: int, nesting: list[np.ndarray]) -> np.ndarray:
-    """Each track's event: the input's, given by entry, by track or by hit, else the entry number."""
+    """Each track's event: the input's, given by entry, track or hit, else the entry number."""
     if "event" not in column_names(hits):
         numbers, levels = np.arange(len(nesting[0]) if nesting else tracks), 0
     elif isinstance(hits["event"], np.ndarray) and hits["event"].ndim == 1:

@@ -42,9 +42,8 @@ def noise_inputs(
     medium, mass = as_material(material), as_particle(particle).mass
     x, y, tx, ty, qop = _components("state", state, 5)
     slopes = _components("gradient", np.zeros((3, 2)) if gradient is None else gradient, 3, 2)
-    local = LocalField(
-        tuple(_components("field", field, 3)), *map(tuple, slopes.swapaxes(0, 1)), ()
-    )
+    value = _components("field", field, 3)
+    local = LocalField(tuple(value), tuple(slopes[:, 0]), tuple(slopes[:, 1]), d_dz=())
     flight = np.asarray(direction, float)
     if not (np.abs(flight) == 1).all():
         raise InputError("direction must be +1 or -1")

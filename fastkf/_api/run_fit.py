@@ -12,8 +12,8 @@ from fastkf._kernels.fit.driver import Setup, fit_tracks
 from fastkf._kernels.fit.inputs import Hits, Rows
 from fastkf._kernels.fit.output import (
     INTEGERS,
-    REALS,
     PASSES,
+    REALS,
     RESIDUALS,
     STATUS,
     HitResults,

@@ -22,7 +22,7 @@ class Tracks(Mapping[str, Any]):
         self._columns = columns
         self._nesting = nesting  # the counts of tracks in events, innermost first
         self.size = len(columns["status"])
-        self.unmatched_hits = unmatched_hits
+        self._unmatched_hits = unmatched_hits
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._columns:

@@ -1,15 +1,12 @@
 """Fit the tracks in ROOT, Parquet or CSV files."""
 
 import argparse
-import logging
-import signal
-import sys
-import threading
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from fastkf._cli.common import given_options, progress_bar, stop_cleanly_on_sigterm
 from fastkf._errors import InputError
 
 if TYPE_CHECKING:
@@ -120,7 +117,7 @@ def run(args: argparse.Namespace) -> int:
     protect(map(Path, filter(None, [args.field_map, args.detector])), [Path(args.output)])
     fitter, columns = _fitter(args), _columns(args.column or [])
     with ExitStack() as stack:
-        stack.enter_context(_stop_cleanly_on_sigterm())
+        stack.enter_context(stop_cleanly_on_sigterm())
         summary = fit_files(
             args.inputs,
             args.output,
@@ -128,9 +125,9 @@ def run(args: argparse.Namespace) -> int:
             client=stack.enter_context(connect(args.scheduler)) if args.scheduler else None,
             columns=columns,
             copy=args.copy and [name.strip() for names in args.copy for name in names.split(",")],
-            progress=None if args.quiet else stack.enter_context(_progress_bar()),
+            progress=None if args.quiet else stack.enter_context(progress_bar()),
             check=False,
-            **_given(args, _JOB_OPTIONS),
+            **given_options(args, _JOB_OPTIONS),
         )
     if summary.failed and len(summary.files) == 1:
         raise job_error(summary)
@@ -143,21 +140,16 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
-    """The options that the user set, so that the defaults stay the library's."""
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
-
-
 def _fitter(args: argparse.Namespace) -> "Fitter":
     from fastkf._api.fitter import Fitter
     from fastkf._io.field_maps import read_field_map
 
-    given = _given(args, _MAP_OPTIONS)
+    given = given_options(args, _MAP_OPTIONS)
     if given and args.field_map is None:
         raise InputError(f"--{next(iter(given)).replace('_', '-')} needs --field-map")
     options = {_MAP_OPTIONS[name]: value for name, value in given.items()}
     field = None if args.field_map is None else read_field_map(args.field_map, **options)
-    return Fitter(args.detector, field_map=field, **_given(args, _FIT_OPTIONS))
+    return Fitter(args.detector, field_map=field, **given_options(args, _FIT_OPTIONS))
 
 
 def _columns(pairs: list[str]) -> dict[str, str]:
@@ -165,36 +157,6 @@ def _columns(pairs: list[str]) -> dict[str, str]:
         if "=" not in pair:
             raise InputError(f"--column takes OURS=YOURS, as in hit_x=posX, not {pair!r}")
     return dict(pair.split("=", 1) for pair in pairs)
-
-
-@contextmanager
-def _stop_cleanly_on_sigterm() -> Iterator[None]:
-    """Batch systems send SIGTERM first. Taken as Ctrl-C, it leaves no partial file."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
-
-
-@contextmanager
-def _progress_bar() -> Iterator[Callable[[float, int], None]]:
-    """A bar on a terminal, and nothing in a log file."""
-    from tqdm import tqdm
-    from tqdm.contrib.logging import logging_redirect_tqdm
-
-    style = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-    bar = tqdm(total=1.0, bar_format=style, file=sys.stderr, disable=None, leave=False)
-
-    def show(done: float, tracks: int) -> None:
-        bar.set_postfix_str(f"{tracks:,} tracks", refresh=False)
-        bar.update(done - bar.n)
-
-    with bar, logging_redirect_tqdm([logging.getLogger("fastkf")]):
-        yield show
 
 
 def _summary_lines(summary: "JobSummary", output: str) -> Iterator[str]:

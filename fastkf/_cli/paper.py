@@ -2,7 +2,7 @@
 
 import argparse
 
-from fastkf._cli.fit import _given
+from fastkf._cli.common import given_options
 from fastkf._errors import InputError
 
 
@@ -26,9 +26,9 @@ def run(args: argparse.Namespace) -> int:
     from fastkf._report.paper import make_study
     from fastkf._report.report import summary_lines
 
-    if args.files and _given(args, ("n", "seed")):
+    if args.files and given_options(args, ("n", "seed")):
         raise InputError("-n and --seed are for the simulation, which input files replace")
-    options = _given(args, ("n", "seed", "detector", "threads", "overwrite"))
+    options = given_options(args, ("n", "seed", "detector", "threads", "overwrite"))
     print(
         "Fitting with three kinds of process noise (a first run compiles the fitter).", flush=True
     )

@@ -2,7 +2,7 @@
 
 import argparse
 
-from fastkf._cli.fit import _given
+from fastkf._cli.common import given_options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from fastkf._report.report import make_report, summary_lines
 
-    options = _given(args, ("truth", "hits", "min_hits", "overwrite"))
+    options = given_options(args, ("truth", "hits", "min_hits", "overwrite"))
     report = make_report(args.fits, args.output, **options)
     print(*summary_lines(report.figures["groups"]), f"Wrote {report.page}", sep="\n")
     return 0

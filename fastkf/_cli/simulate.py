@@ -5,7 +5,7 @@ import time
 from contextlib import nullcontext
 from pathlib import Path
 
-from fastkf._cli.fit import _given, _progress_bar, _stop_cleanly_on_sigterm
+from fastkf._cli.common import given_options, progress_bar, stop_cleanly_on_sigterm
 
 _OPTIONS = (
     "p",
@@ -65,9 +65,9 @@ def run(args: argparse.Namespace) -> int:
     if args.field_map:
         detector = detector.replace(field=read_field_map(args.field_map))
     vertex = args.vertex_x, args.vertex_y, args.vertex_z
-    simulation = Simulation(detector, vertex=vertex, **_given(args, _OPTIONS))
-    job = _given(args, ("overwrite", "threads"))
-    with _stop_cleanly_on_sigterm(), nullcontext() if args.quiet else _progress_bar() as progress:
+    simulation = Simulation(detector, vertex=vertex, **given_options(args, _OPTIONS))
+    job = given_options(args, ("overwrite", "threads"))
+    with stop_cleanly_on_sigterm(), nullcontext() if args.quiet else progress_bar() as progress:
         hits = simulate_file(simulation, args.n, args.output, progress=progress, **job)
     if not args.quiet:
         print(f"{args.n:,} tracks with {hits:,} hits in {time.perf_counter() - started:.2f} s")

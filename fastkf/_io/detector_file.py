@@ -20,8 +20,15 @@ FORMAT_VERSION = 1
 PRESETS = ("ical", "minos-like", "mini-ical")
 
 _PRESET_FOLDER = Path(__file__).parent.parent / "_presets"
-_SETTINGS = ("name", "z_start", "x_range", "y_range")
-_SETTINGS_OF_PLANES = ("efficiency", "z_tolerance", "time_resolution")
+_SETTINGS = (
+    "name",
+    "z_start",
+    "x_range",
+    "y_range",
+    "efficiency",
+    "z_tolerance",
+    "time_resolution",
+)
 _SECTIONS = ("field", "materials", "planes", "stack", "alignment", "fit", "input")
 _MAP_OPTIONS = ("length_unit", "field_unit", "offset", "scale", "names", "nodes")
 
@@ -79,13 +86,13 @@ def _count(name: str, value: Any) -> int:
 
 
 def _detector(document: dict[str, Any], path: Path) -> Detector:
-    settings = (*_SETTINGS, *_SETTINGS_OF_PLANES)
     if _count("format", document.get("format", FORMAT_VERSION)) > FORMAT_VERSION:
         raise InputError(f"format {document['format']} needs a newer fastkf")
-    top = _table(document, "the detector file", ("format", *settings, *_SECTIONS), ["stack"])
+    top = _table(document, "the detector file", ("format", *_SETTINGS, *_SECTIONS), ["stack"])
+    given: dict[str, Any] = {"name": path.stem} | {k: top[k] for k in _SETTINGS if k in top}
     detector = Detector(
         _stack(top),
-        **{"name": path.stem} | {key: top[key] for key in settings if key in top},
+        **given,
         **_table(top.get("fit", {}), "[fit]", ("momentum", "direction")),
         field=_field(top.get("field", {"uniform": [0, 0, 0]}), path.parent),
         input=_table(top.get("input", {}), "[input]"),
@@ -150,7 +157,7 @@ def _stack(top: dict[str, Any]) -> list[Slab | Plane]:
                     material = materials.get(name) or as_material(name)
                 except InputError:
                     raise unknown("material", name, [*materials, *MATERIALS]) from None
-                items.append(Slab(**table | {"material": material}))
+                items.append(Slab(material, table["thickness"], table.get("magnetised", False)))
         return items
 
     return expand(top["stack"])

@@ -21,7 +21,7 @@ from fastkf._io.layout import Layout
 from fastkf._io.results import FORMAT_VERSION, HIT_COUNTER, results_writer
 from fastkf._io.writers import Columns, Write
 from fastkf._jobs.resume import describe_input
-from fastkf._model.status import Status
+from fastkf._kernels.status import Status
 from fastkf._version import __version__
 
 PROBED_TRACKS = 1000
@@ -84,13 +84,13 @@ class MatchProbe:
         middles = ((starts + stops) // 2)[stops > starts][: PROBED_TRACKS - self._tracks]
         hits = {name: values[middles] for name, values in batch.hits.items()}
         tracks = self._fitter.fit(hits, np.arange(len(middles) + 1), check=False)
-        self._unmatched += tracks.unmatched_hits
+        self._unmatched += tracks._unmatched_hits
         self._tracks += len(middles)
         if self.decided:
             self.finish()
 
     def finish(self) -> None:
-        self._fitter.check_match(self._unmatched, self._tracks)
+        self._fitter._check_match(self._unmatched, self._tracks)
 
 
 def _output_columns(batch: Batch, fitted: Columns) -> dict[str, Any]:

@@ -79,7 +79,7 @@ def _cross(
         now.cell + heading.sense,
     )
     moving = now.moving & goes_on & (stop != Traveller(blocks, index).target)
-    return Journey(*where(now.moving, after, now[:4]), moving)
+    return Journey._make((*where(now.moving, after, now[:4]), moving))
 
 
 @inline

@@ -23,6 +23,10 @@ class Stopping(NamedTuple):
     def loss(self, qop: Any) -> Any:
         return self.loss_intercept + self.loss_slope * abs(qop)
 
+    def steepness(self, qop: Any) -> Any:
+        """The derivative of (q/p)^2 loss by |q/p|, over |q/p|."""
+        return 2 * self.loss_intercept + 3 * self.loss_slope * abs(qop)
+
 
 def lorentz(tx: Any, ty: Any, field: Vector) -> tuple[Any, Any]:
     """d(tx, ty)/dz from the Lorentz force, over KAPPA q/p flight secant."""
@@ -57,7 +61,6 @@ def jacobian(
     cosine2 = 1 / (secant * secant)
     longer_x, longer_y = tx * cosine2, ty * cosine2
     across = ty * bx - tx * by
-    steeper = abs(qop) * (2 * stopping.loss(qop) + abs(qop) * stopping.loss_slope)
     return (
         (0.0, 0.0, 1.0, 0.0, 0.0),
         (0.0, 0.0, 0.0, 1.0, 0.0),
@@ -75,7 +78,13 @@ def jacobian(
             bend_y * longer_y + strength * (across + ty * bx),
             KAPPA * path * force_y,
         ),
-        (0.0, 0.0, slowing * longer_x, slowing * longer_y, path * steeper),
+        (
+            0.0,
+            0.0,
+            slowing * longer_x,
+            slowing * longer_y,
+            path * abs(qop) * stopping.steepness(qop),
+        ),
     )
 
 

@@ -17,7 +17,7 @@ from fastkf._kernels.tables import Cell, Medium, curve_row
 from fastkf._lanes import Lanes, floor, inline, maximum, minimum, sqrt
 
 # How far one step may go.
-MAX_MOMENTUM_CHANGE = 0.35  # relative
+MAX_SLOWING = 0.7  # l F'55, which for a fast particle is twice the momentum's relative change
 MAX_TURN = 0.25  # the angle times the secant, which bounds the secant's relative change
 MAX_GRID_STEPS_ACROSS = 1.5  # of the field map
 MAX_GRID_STEPS_ALONG = 0.5
@@ -57,7 +57,7 @@ def look_ahead(state: Vector, cell: Cell, medium: Medium) -> Outlook:
     secant = secant_of(state)
     stopping = Stopping(*curve_row(medium.loss, cell.loss_curve, abs(qop), 4))
     per_x, per_y, per_z = medium.field.inverse_spacing
-    slowing = stopping.loss(qop) / MAX_MOMENTUM_CHANGE
+    slowing = abs(stopping.steepness(qop)) / MAX_SLOWING
     turning = cell.magnetised * secant * (medium.peak_field * (KAPPA / MAX_TURN))
     across = maximum(
         abs(tx) * (per_x / MAX_GRID_STEPS_ACROSS), abs(ty) * (per_y / MAX_GRID_STEPS_ACROSS)

@@ -34,20 +34,21 @@ SIZE = (0,) * 5
 # A step is short, so its series needs no scaling, and the size of G = s l F' tells how many terms
 # matter. Relative to the sum, term k is 3 (2^(k-1) - 2) g^(k-3) / k! of a position's variance,
 # where g bounds the slopes' rows of G, and (2 G55)^(k-1) / k! of the variance of q/p.
-SMALLEST_TERM = 1e-4
+SMALLEST_TERM = (1e-4, 1e-3)  # for double lanes, and for single ones, which promise less
 MIN_TERMS, MAX_TERMS = 4, 20
-_ORDERS = range(MAX_TERMS + 1)
-_INVERSE_FACTORIAL = np.array([1 / math.factorial(k) for k in _ORDERS])
+_INVERSE_FACTORIAL = np.array([1 / math.factorial(k) for k in range(MAX_TERMS + 1)])
+
+
+def _limits(smallest: float, k: int) -> tuple[float, float]:
+    """The g^2 and the |G55| above which term k is needed."""
+    if k <= MIN_TERMS:
+        return -1.0, -1.0
+    size = smallest * math.factorial(k)
+    return (size / (3 * 2 ** (k - 1) - 6)) ** (2 / (k - 3)), size ** (1 / (k - 1)) / 2
+
+
 _NEEDED_ABOVE = np.array(
-    [
-        (
-            (SMALLEST_TERM * math.factorial(k) / (3 * 2 ** (k - 1) - 6)) ** (2 / (k - 3)),  # g^2
-            (SMALLEST_TERM * math.factorial(k)) ** (1 / (k - 1)) / 2,
-        )
-        if k > MIN_TERMS
-        else (-1.0, -1.0)
-        for k in _ORDERS
-    ]
+    [[_limits(smallest, k) for k in range(MAX_TERMS + 1)] for smallest in SMALLEST_TERM]
 )
 
 
@@ -82,7 +83,7 @@ def generator_size(generator: Matrix) -> tuple[Lanes, Lanes]:
 
 @inline
 def _needs(size: Vector, limits: Array, k: Lanes) -> Mask:
-    return (size[0] > limits[2 * k]) | (size[1] > limits[2 * k + 1])  # type: ignore[no-any-return]
+    return (size[0] > limits[2 * k]) | (size[1] > limits[2 * k + 1])
 
 
 def _source(bench: Bench, size: Vector, tables: tuple[Array, Array], k: Lanes) -> Matrix:
@@ -99,7 +100,7 @@ def _last_terms(benches: Array, size: Vector, tables: tuple[Array, Array], k: La
     total = _source(bench, size, tables, k)
     for order in k - 1, k - 2:
         total = lyapunov(bench.generator(), total, _source(bench, size, tables, order))
-    return dense(pack(total), size[0])  # type: ignore[no-any-return]
+    return dense(pack(total), size[0])
 
 
 @inline
@@ -112,13 +113,14 @@ def _earlier_term(
 
 @inline_kernel
 def _series(benches: Any, size: Vector) -> Vector:
-    tables, terms = (_NEEDED_ABOVE, _INVERSE_FACTORIAL), MIN_TERMS
-    while terms < MAX_TERMS and any_lane(_needs(size, _NEEDED_ABOVE, terms + 1)):
+    limits = _NEEDED_ABOVE[int(benches.itemsize == 4)]
+    tables, terms = (limits, _INVERSE_FACTORIAL), MIN_TERMS
+    while terms < MAX_TERMS and any_lane(_needs(size, limits, terms + 1)):
         terms += 1
     total = _last_terms(benches, size, tables, terms)
     for k in range(terms - 3, 0, -1):
         total = _earlier_term(benches, size, tables, k, total)
-    return total  # type: ignore[no-any-return]
+    return total
 
 
 @inline
@@ -128,7 +130,7 @@ def _mankel(benches: Array, weight: Lanes) -> Vector:
     (dz,), (*slopes, momentum) = dense(bench.dz, bench.trail[0]), bench.source
     unit = mankel_noise(noise_rate(tuple(slopes), weight, momentum * weight), 1.0, 1.0)
     lever = (dz, dz, 1.0, 1.0, 1.0)
-    return dense(pack(symmetric(5, lambda i, j: unit[i][j] * lever[i] * lever[j])), dz)  # type: ignore[no-any-return]
+    return dense(pack(symmetric(5, lambda i, j: unit[i][j] * lever[i] * lever[j])), dz)
 
 
 @register_jitable

@@ -14,7 +14,7 @@ from fastkf._lanes.cpu import VECTOR_BYTES
 from fastkf._lanes.memory import Array
 from fastkf._lanes.values import Lanes, Mask, Value, element_of
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 _SCALARS = {
     "double": types.float64,
@@ -129,8 +129,11 @@ def _register(function: Callable[..., Any], accepts: Callable[[Any], bool]) -> C
     return lower
 
 
-def inline(function: Function) -> Function:
-    """Let kernels call `function`, with positional arguments. Inline code needs no such mark."""
+def inline(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Let kernels call `function`, with positional arguments. Inline code needs no such mark.
+
+    A kernel's numbers arrive as `Lanes`, and its arrays as `Array`.
+    """
     lower_builtin(function, types.VarArg(types.Any))(_register(function, lambda args: True))
     return function
 

@@ -157,10 +157,10 @@ def _cell(cut: Cut, energy2: float, curve: int, mass: float) -> Cell:
         near = far
     lead, trail = (math.fsum(piece.thickness for piece in gap) for gap in (cut.below, cut.above))
     scattering = energy2 / cut.core.material.radiation_length
-    core = (cut.core.thickness, trail, float(cut.core.magnetised), scattering)
-    return Cell(
-        lead, *core, *(energy2 * moments), curve, depth(cut.pieces, mass) / cut.core.thickness
-    )
+    thin0, thin1, thin2 = energy2 * moments
+    _, core, magnetised = cut.core
+    per_mm = depth(cut.pieces, mass) / core
+    return Cell(lead, core, trail, magnetised, scattering, thin0, thin1, thin2, curve, per_mm)
 
 
 def build_medium(

@@ -98,7 +98,7 @@ class FieldMap:
             positions = positions[:, :2]
         origin, spacing, indices = zip(*map(_axis, "xyz", positions.T), strict=False)
         shape = tuple(int(index.max()) + 1 for index in indices)
-        nodes = np.ravel_multi_index(indices, shape)
+        nodes = np.asarray(np.ravel_multi_index(indices, shape))
         if not len(np.unique(nodes)) == len(nodes) == np.prod(shape):
             raise InputError(
                 f"the field map's {len(nodes):,} rows hold {len(np.unique(nodes)):,} different "

@@ -129,7 +129,7 @@ def _pair_production(material: Material, mass: float, energy: Floats, v: Floats)
     return np.asarray((reach * integrand) @ weights)
 
 
-def _radiation_spectrum(material: Material, mass: float, energy: Floats, v: Floats) -> Floats:
+def radiation_spectrum(material: Material, mass: float, energy: Floats, v: Floats) -> Floats:
     """v dN/dv per mm for bremsstrahlung and pairs, v being the share of the energy lost."""
     # alpha r_e^2 Z (Z + 1) atoms per volume.
     factor = FINE_STRUCTURE * BETHE_K / (4 * math.pi * ELECTRON_MASS)
@@ -145,7 +145,7 @@ def radiation(material: Material, mass: float, momentum: Floats) -> Loss:
     most = (1 - mass / energy)[..., None]
     # Pairs take little energy each, so the nodes crowd towards v = 0.
     v, dv = np.maximum(most * nodes**4, 1e-12), most * 4 * nodes**3 * weights
-    share = _radiation_spectrum(material, mass, energy[..., None], v) * dv
+    share = radiation_spectrum(material, mass, energy[..., None], v) * dv
     return Loss(energy * np.sum(share, axis=-1), energy**2 * np.sum(share * v, axis=-1))
 
 
@@ -162,7 +162,7 @@ def loss_above(material: Material, mass: float, momentum: Floats, cap: float) ->
 
     xi = BETHE_K / 2 * material.density * material.z_over_a / (beta2 * energy)
     knock_on = excess(lambda v: xi * (1 / v - beta2 / most + v / 2), most)
-    radiated = excess(partial(_radiation_spectrum, material, mass, energy), 1 - mass / energy)
+    radiated = excess(partial(radiation_spectrum, material, mass, energy), 1 - mass / energy)
     return knock_on + radiated
 
 

@@ -30,8 +30,7 @@ def _loss_tables(material: Material, mass: float) -> tuple[Floats, Floats]:
 
     edges = np.exp(-np.linspace(0, tables.SHARE_FOLDS, tables.SHARE_BINS + 1))
     v = (kinetic / energy)[:, None] * np.sqrt(edges[1:] * edges[:-1])
-    spectrum = interactions._bremsstrahlung(material, mass, energy[:, None], v)
-    spectrum += interactions._pair_production(material, mass, energy[:, None], v)
+    spectrum = interactions.radiation_spectrum(material, mass, energy[:, None], v)
     # The binned spectrum is scaled to carry the mean loss exactly.
     carried = kinetic * (spectrum @ -np.diff(edges))
     scale = np.divide(radiated, carried, out=np.zeros_like(carried), where=carried > 0)

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from fastkf._model.status import Flag, Status
+from fastkf._kernels.status import Flag, Status
 from fastkf._report import plots, scores
 from fastkf._report.paper import compare, verdict
 from fastkf._report.scores import DIAGONAL, STATE, Sample

@@ -23,7 +23,7 @@ class Weighing(NamedTuple):
 
 @inline
 def _nothing(block: Block) -> tuple[Vector, Weighing]:
-    return dense(((0.0, 0.0), Weighing(0.0, 0.0, False)), Track(block.tracks).nodes)  # type: ignore[no-any-return]
+    return dense(((0.0, 0.0), Weighing(0.0, 0.0, False)), Track(block.tracks).nodes)
 
 
 @inline

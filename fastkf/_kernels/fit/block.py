@@ -109,7 +109,7 @@ def is_live(block: Block, k: Lanes | int) -> Mask:
 
 @inline
 def kind_at(block: Block, k: Lanes) -> Lanes:
-    return where(is_live(block, k), Node(block.nodes, k).kind, 0.0)  # type: ignore[no-any-return]
+    return where(is_live(block, k), Node(block.nodes, k).kind, 0.0)
 
 
 def measurements(block: Block, k: Lanes | int) -> list[Measurement]:

@@ -1,7 +1,7 @@
 """The whole fit of a list of tracks.
 
-Tracks of like length and slope share a block. When most of a block has converged, the rest wait in a
-second one until that is full, so that few lanes idle. None of this changes any track's result.
+Tracks of like length and slope share a block. When most of a block has converged, the rest wait
+in a second one until that is full, so that few lanes idle. None of this changes a track's result.
 """
 
 from typing import Any, NamedTuple
@@ -14,11 +14,11 @@ from fastkf._kernels.fit.hits import FOUND
 from fastkf._kernels.fit.inputs import Hits, Layout, Options
 from fastkf._kernels.fit.output import (
     PASSES,
+    SMOOTHED_ROW,
     STATUS,
     UNMATCHED,
     Results,
     blank_hits,
-    SMOOTHED_ROW,
     unpack_smoothed,
     write_failure,
     write_hits,

@@ -67,7 +67,7 @@ class Options(NamedTuple):
     use_range: bool
     robust: bool
     smooth: bool
-    shorten: bool  # end each track before its steepest leg: a second try after a failure
+    shorten: bool  # leave each track's end out: a second try after a failure
     bounds: tuple[float, ...]  # an end within them may be a stop: x low, x high, y low, y high
     momentum: float  # assumed for a straight track
     straight_above: float  # the error of q/p beyond which a track is fitted as straight

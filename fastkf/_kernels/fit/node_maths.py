@@ -22,11 +22,11 @@ MAX_SLOPE = 20.0  # of a reference; cos(theta) = 0.05
 def slope_prior(track: Track, end: Vector) -> Lanes:
     """Wide against the hits' errors, and at a radian in angle also against any scattering."""
     secant2 = 1 + end[2] * end[2] + end[3] * end[3]
-    return track.slope_prior + secant2 * secant2  # type: ignore[no-any-return]
+    return track.slope_prior + secant2 * secant2
 
 
 class Move(NamedTuple):
-    """A leg as the filter sees it: it adds `shift` to the offset and `source` to the sensitivity."""
+    """A leg. It adds `shift` to the offset and `source` to the sensitivity."""
 
     transport: Matrix
     noise: Matrix
@@ -102,7 +102,7 @@ def start_filter(
 
 @inline
 def no_hindsight(like: Vector, with_covariance: Any) -> Hindsight:
-    """The smoother's start, for a state `like` this. `with_covariance` is None for the state alone."""
+    """The smoother's start for a state `like` this; for it alone if `with_covariance` is None."""
     vector, matrix = (0.0,) * len(like), (0.0,) * (len(like) * (len(like) + 1) // 2)
     start = (vector, (), ()) if with_covariance is None else (vector, vector, matrix)
     return Hindsight(*dense(start, like[0]))

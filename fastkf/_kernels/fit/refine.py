@@ -24,12 +24,12 @@ from fastkf._kernels.fit.inputs import Options
 from fastkf._kernels.fit.momentum import Remainder, remainder
 from fastkf._kernels.fit.node_maths import (
     MAX_SLOPE,
+    Move,
+    filter_node,
     no_hindsight,
     record_residuals,
     slope_prior,
     start_filter,
-    filter_node,
-    Move,
 )
 from fastkf._kernels.matrix import Vector, add_scaled, identity, pack
 from fastkf._kernels.smoother import Hindsight, smoothed_covariance, smoothed_offset, step_back
@@ -44,8 +44,8 @@ from fastkf._lanes import (
     dense,
     inline,
     inline_kernel,
-    split_exponent,
     maximum,
+    split_exponent,
     where,
 )
 
@@ -147,7 +147,7 @@ def run_filter(
 def range_information(track: Track, left: Remainder) -> Lanes:
     """1 / the variance of theta that a stop implies. The reference is then at its mean."""
     momentum2 = 1 / (track.qop * track.qop)
-    return momentum2 * momentum2 / left.momentum_variance  # type: ignore[no-any-return]
+    return momentum2 * momentum2 / left.momentum_variance
 
 
 @inline
@@ -165,7 +165,7 @@ def solve_theta(block: Block, sweep: Sweep, medium: Medium, options: Options) ->
 def damping(block: Block) -> Lanes:
     """The share of the way that the reference and the weights move."""
     passes = Track(block.tracks).passes
-    return where(passes < UNDAMPED_PASSES, dense(1.0, passes), 0.5)  # type: ignore[no-any-return]
+    return where(passes < UNDAMPED_PASSES, dense(1.0, passes), 0.5)
 
 
 @inline

@@ -25,11 +25,11 @@ from fastkf._kernels.fit.inputs import Options
 from fastkf._kernels.fit.momentum import end_qop, ends_inside, remainder
 from fastkf._kernels.fit.node_maths import (
     MAX_SLOPE,
+    Move,
+    filter_node,
     no_hindsight,
     record_residuals,
     start_filter,
-    filter_node,
-    Move,
 )
 from fastkf._kernels.matrix import Vector, symmetric
 from fastkf._kernels.motion import KAPPA, lorentz, noise_rate, slope_variance
@@ -227,7 +227,7 @@ def start_annealing(block: Block) -> None:
 def seed_block(
     block: Block, scratch: Scratch, nodes: int, medium: Medium, options: Options, annealing: Any
 ) -> None:
-    """Set each node's reference and each track's mode. `annealing` is None, or asks for residuals."""
+    """Set the references and the tracks' modes. `annealing` is None, or asks for residuals."""
     first = progress = _start(block, scratch, medium, options, annealing)
     k = 1
     while k < nodes:

@@ -119,8 +119,11 @@ def _curl_depth(order: Any, found: Any, turn: int, hits: Hits, layout: Layout) -
 
 @kernel
 def _shorten(order: Any, found: Any, turn: int, hits: Hits, layout: Layout) -> int:
-    """Drop the hits from the steepest leg on, if it is nearly flat. Returns the first of them."""
-    cut, steepest = turn, FLAT_SLOPE
+    """Drop the hits from the steepest leg on if it is nearly flat, else the last hit alone.
+
+    Returns the first hit that is dropped.
+    """
+    cut, steepest = turn - 1, FLAT_SLOPE
     for i in range(1, turn):
         dz = layout.planes[found[order[i]].plane].z - layout.planes[found[order[i - 1]].plane].z
         slope = _sideways(order, found, i, hits, layout) / abs(dz) if dz != 0 else 0.0
@@ -246,11 +249,9 @@ def survey_track(
     if turn < len(order):
         track.flags |= Flag.CURLED_BACK.value
     if options.shorten:
-        whole, turn = turn, _shorten(order, found, turn, hits, layout)
-        if turn == whole:
-            return Status.DIVERGED.value  # as before
+        turn = _shorten(order, found, turn, hits, layout)
         track.flags |= Flag.SHORTENED.value
-    if turn < len(order):
+    if 0 < turn < len(order):
         track.curl_depth = _curl_depth(order, found, turn, hits, layout)
     if options.robust:
         _drop_strays(order[:turn], found)

@@ -133,7 +133,8 @@ def _flags(track: Track, qop: Lanes, variance: Lanes, options: Options) -> Lanes
         Flag.STRAIGHT: track.mode == STRAIGHT,
         Flag.QOP_UNMEASURED: variance >= qop * qop,
     }
-    return sum(where(mask, dense(flag.value, qop), 0.0) for flag, mask in raised.items())  # type: ignore[no-any-return]
+    bits = [where(mask, dense(flag.value, qop), 0.0) for flag, mask in raised.items()]
+    return sum(bits[1:], bits[0])
 
 
 @inline

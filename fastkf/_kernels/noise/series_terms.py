@@ -9,7 +9,7 @@ from fastkf._lanes import Real
 
 
 def lyapunov(generator: Matrix, term: Matrix, source: Matrix | None = None) -> Matrix:
-    """G T + T G^T for a symmetric T, which is what the paper's A does to a packed T, plus `source`."""
+    """source + G T + T G^T for a symmetric T. The last two are the paper's A times a packed T."""
 
     def element(i: int, j: int) -> Real:
         start = 0.0 if source is None else source[i][j]

@@ -1,0 +1,148 @@
+"""The whole `fastkf.fit` call, each case against a yardstick timed between its rounds.
+
+The Geant4 slices of the tests are repeated to size. FASTKF_SAMPLES names a folder of larger ones.
+"""
+
+import functools
+import os
+import re
+import subprocess
+import sys
+import timeit
+from pathlib import Path
+
+import awkward as ak
+import numba
+import numpy as np
+import pytest
+import uproot
+
+import fastkf
+from fastkf._lanes import VECTOR_BYTES, aligned_zeros, inline, lane_count
+
+SAMPLES = Path(os.environ.get("FASTKF_SAMPLES", Path(__file__).parents[1] / "tests" / "data"))
+TRACKS, ACTS_MUONS, ROUNDS = 50_000, 500, 9
+
+
+@functools.cache
+def sample(name="paper_5gev", tracks=TRACKS, most_hits=None):
+    with uproot.open(SAMPLES / f"{name}.root") as file:
+        events = file["events"].arrays(filter_name="hit_*")[:, :most_hits]
+    return ak.to_packed(events[np.arange(tracks) % len(events)])
+
+
+def hit_count(hits):
+    return int(ak.sum(ak.num(hits.hit_z)))
+
+
+def default_fit():
+    return timeit.timeit(lambda: fastkf.fit(sample(), threads=1), number=1) / hit_count(sample())
+
+
+@pytest.fixture
+def compare(benchmark, capsys, request):
+    """Time a fit, and report how many times faster a hit is than by `yardstick`."""
+
+    def run(yardstick, name, hits, **options):
+        theirs, call = [], functools.partial(fastkf.fit, hits, **{"threads": 1} | options)
+        yardstick(), call()
+        tracks = benchmark.pedantic(call, setup=lambda: theirs.append(yardstick()), rounds=ROUNDS)
+        assert np.mean(tracks["status"] == 0) > 0.9
+        if benchmark.enabled:
+            ours = np.array(benchmark.stats["data"]) / hit_count(hits)
+            figures = {
+                "ns a hit": 1e9 * np.median(ours),
+                f"ns for {name}": 1e9 * np.median(theirs),
+                "times as fast": np.median(theirs / ours),
+            }
+            benchmark.extra_info.update(figures)
+            with capsys.disabled():
+                print(
+                    f"\n{request.node.name}:", ", ".join(f"{v:.2f} {k}" for k, v in figures.items())
+                )
+
+    return run
+
+
+def named(options):
+    return ",".join(f"{key}={value}" for key, value in options.items()) or "defaults"
+
+
+@pytest.mark.parametrize("options", [{}, {"precision": "single"}, {"smooth": True}], ids=named)
+def test_against_acts(compare, options):
+    pytest.importorskip("acts", reason="needs the acts extra")
+    from acts_peer import seconds_per_hit
+
+    compare(lambda: seconds_per_hit(ACTS_MUONS), "ACTS", sample(), **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"threads": 2}, {"range": True}, {"robust": True}, {"noise": "mankel"}, {"noise": "none"}],
+    ids=named,
+)
+def test_options(compare, options):
+    compare(default_fit, "the default fit", sample(), **options)
+
+
+@pytest.mark.parametrize("noise", ["eig", "paper"])
+def test_diagonalising_noise(compare, noise):
+    compare(default_fit, "the default fit", sample(tracks=2000), noise=noise)
+
+
+@pytest.mark.parametrize(
+    "which",
+    [{"name": "mixed"}, {"tracks": 10 * TRACKS}, {"most_hits": 10}, {"most_hits": 25}],
+    ids=named,
+)
+def test_samples(compare, which):
+    compare(default_fit, "the default fit", sample(**which), truncated="most_hits" in which)
+
+
+def test_start_up(benchmark):
+    """A new process, to its first fitted track, with the kernels in the cache."""
+    hits = sample()[:1][["hit_x", "hit_y", "hit_z"]].tolist()[0]
+    code = f"import fastkf; assert fastkf.fit({ {k: [v] for k, v in hits.items()} })['status'] == 0"
+    command = [sys.executable, "-c", code]
+    benchmark.pedantic(subprocess.check_call, (command,), rounds=5, warmup_rounds=1)
+
+
+def test_first_run_compiles_to_full_width_vectors(benchmark, tmp_path):
+    code = (
+        "import fastkf, time; started = time.perf_counter();"
+        "fastkf.fit({f'hit_{axis}': [[]] for axis in 'xyz'}); print(time.perf_counter() - started);"
+        "from fastkf._kernels.fit.driver import fit_tracks as f; print(*f.inspect_asm().values())"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    command = functools.partial(subprocess.check_output, text=True, env=environment)
+    seconds, assembly = benchmark.pedantic(command, ([sys.executable, "-c", code],)).split("\n", 1)
+    register = {64: "zmm", 32: "ymm", 16: r"(xmm|\.2d)"}[VECTOR_BYTES]
+    full_width = len(re.findall(rf"(fn?m(add|sub)\d*pd|mulpd|fmla).*{register}", assembly))
+    benchmark.extra_info.update(seconds_to_compile=float(seconds), full_width=full_width)
+    assert full_width > 1000
+
+
+def test_peak_multiply_adds(benchmark, capsys):
+    """What the core can do: twelve independent chains, on full vectors."""
+    rounds, chains, width = 10**7, 12, lane_count(float)
+    start = inline(lambda array: tuple(array.load(i * width) for i in range(chains + 1)))
+    advance = inline(lambda v: (*(each * v[-1] + v[-1] for each in v[:-1]), v[-1]))
+    finish = inline(lambda array, v: array.store(0, sum(v)))
+
+    @numba.njit
+    def spin(array):
+        values = start(array)
+        for _ in range(rounds):
+            values = advance(values)
+        finish(array, values)
+
+    array = aligned_zeros((chains + 1) * width, float)
+    array[:] = 0.5
+    benchmark.pedantic(spin, (array,), rounds=ROUNDS, warmup_rounds=1)
+    assert array[0] == pytest.approx(chains + 0.5)
+    if benchmark.enabled:
+        rate = benchmark.extra_info["vectors a ns"] = (
+            1e-9 * rounds * chains / benchmark.stats["median"]
+        )
+        with capsys.disabled():
+            print(f"\npeak: {rate:.2f} multiply-adds of {width} lanes a ns")
