@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from math import isqrt
 from typing import Any, TypeAlias
 
-from fastkf._lanes import Real
+from fastkf._lanes import Lanes, Real, dense
 
 # Elements are lanes or known numbers; which, is settled when a kernel compiles.
 Vector: TypeAlias = tuple[Any, ...]
@@ -25,6 +25,18 @@ def dot(left: Sequence[Real], right: Sequence[Real], start: Real = 0.0) -> Any:
 def add_scaled(vector: Sequence[Real], factor: Real, other: Sequence[Real]) -> Vector:
     """vector + factor * other."""
     return tuple(a + factor * b for a, b in zip(vector, other, strict=True))
+
+
+def held(element: Real) -> Any:
+    """An element that is about to be used several times, read from memory only once."""
+    return dense(element, element) if isinstance(element, Lanes) else element
+
+
+def accumulate(totals: Sequence[Real], row: Sequence[Real], matrix: Matrix) -> Vector:
+    """totals + row . matrix, reading each element of `row` once."""
+    for element, other in zip(row, matrix, strict=True):
+        totals = add_scaled(totals, held(element), other)
+    return tuple(totals)
 
 
 def identity(size: int) -> Matrix:
@@ -70,6 +82,6 @@ def propagate(transport: Matrix, covariance: Matrix, noise: Matrix) -> Matrix:
     """F C F^T + Q: the paper's Eq. 1."""
     packed = []
     for i, row in enumerate(transport):  # a row at a time, which needs the fewest registers
-        half = apply(covariance, row)
+        half = accumulate((0.0,) * len(row), row, covariance)
         packed += [dot(half, transport[j], noise[i][j]) for j in range(i, len(transport))]
     return unpack(packed)

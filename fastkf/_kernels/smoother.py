@@ -86,9 +86,8 @@ def smoothed_offset(later: Hindsight, node: Filtered, theta: Any) -> Vector:
 
 
 def smoothed_covariance(later: Hindsight, node: Filtered, theta_variance: Any) -> Matrix:
-    filtered = node.covariance
-    half = product(filtered, unpack(later.curvature))
-    known = symmetric(len(filtered), lambda i, j: filtered[i][j] - dot(half[i], filtered[j]))
+    filtered, curvature = node.covariance, unpack(later.curvature)
+    known = propagate(filtered, tuple(tuple(-e for e in row) for row in curvature), filtered)
     sensitivity = add_scaled(node.sensitivity, -1.0, apply(filtered, later.sensitivity))
     return with_theta_variance(known, sensitivity, theta_variance)
 

@@ -7,6 +7,8 @@ from numba.extending import register_jitable
 from fastkf._kernels.matrix import (
     Matrix,
     Vector,
+    accumulate,
+    held,
     identity,
     pack,
     product,
@@ -126,7 +128,9 @@ def _join(way: Way, k: Lanes, like: Lanes) -> None:
     step = transport_of(way, 0)
     noise = propagate(step, dense(noise_of(way), like), noise_of(way, 1))
     Bench(way.benches).noise = dense(pack(noise), like)
-    _keep_transport(way, k, dense(product(step, transport_of(way, k)), like))
+    before = tuple(tuple(map(held, row)) for row in transport_of(way, k))
+    moved = tuple(accumulate((0.0,) * 5, row, before) for row in step)
+    _keep_transport(way, k, dense(moved, like))
 
 
 @inline_kernel

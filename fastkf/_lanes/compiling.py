@@ -14,6 +14,7 @@ from typing import Any
 
 import llvmlite
 import numba
+from numba import types
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.serialize import dumps
@@ -32,12 +33,21 @@ if hasattr(os, "register_at_fork"):
     )
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: bool) -> Any:
     """A Numba function that only compiled code calls. It cannot allocate, so counts no references.
 
     Its lane arguments and results would not survive a call from Python.
     """
-    return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+    dispatcher = numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS, **options)(function)
+    template = dispatcher.get_call_template
+
+    def for_plain_integers(args: Any, keywords: Any) -> Any:
+        """Numba would compile again for each integer type, and for each constant."""
+        plain = [types.intp if isinstance(arg, types.Integer) else arg for arg in args]
+        return template(tuple(plain), keywords)
+
+    dispatcher.get_call_template = for_plain_integers
+    return dispatcher
 
 
 def kernel_by_type(choose: Callable[..., Any]) -> Any:
@@ -51,7 +61,7 @@ def kernel_by_type(choose: Callable[..., Any]) -> Any:
 
 def inline_kernel(function: Callable[..., Any]) -> Any:
     """A `kernel` that is merged into its callers, so that its lanes stay in registers."""
-    return numba.njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)(function)
+    return kernel(function, forceinline=True)
 
 
 def entry_point(function: Callable[..., Any]) -> Any:

@@ -12,7 +12,7 @@ from fastkf._kernels.fit.block import (
     Track,
     measurements,
 )
-from fastkf._kernels.matrix import Matrix, Vector, dot, pack, propagate, unpack
+from fastkf._kernels.matrix import Matrix, Vector, accumulate, dot, pack, propagate, transpose, unpack
 from fastkf._kernels.smoother import Hindsight, unbiased_residuals
 from fastkf._lanes import Lanes, dense, inline, sqrt, where
 
@@ -70,10 +70,8 @@ def filter_node(
     offset, sensitivity = move.shift, move.source
     if move.transport:
         vectors = dense((before.offset[:size], before.sensitivity[:size]), like)
-        offset, sensitivity = (
-            tuple(dot(row, vector, start) for row, start in zip(move.transport, added, strict=True))
-            for vector, added in zip(vectors, (offset, sensitivity), strict=True)
-        )
+        rows = zip(transpose((offset, sensitivity)), move.transport, strict=True)
+        offset, sensitivity = transpose(tuple(accumulate(*row, transpose(vectors)) for row in rows))
     innovations = []
     for view, each in enumerate(measured):
         each = each._replace(value=dot((-each.cos, -each.sin), reference[:2], each.value))
