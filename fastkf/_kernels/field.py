@@ -78,6 +78,20 @@ def field_at(table: FieldTable, x: Lanes, y: Lanes, z: Real, scale: Lanes) -> Lo
     return LocalField(add_scaled((0.0,) * 3, scale, value), *[*gradients, (0.0,) * 3][:3])
 
 
+def prefetch_field(table: FieldTable, x: Lanes, y: Lanes) -> None:
+    """Start loading a flat map's nodes around these points. Tracks seldom share them."""
+    values = table.values
+    if values.ndim == 3:
+        i, j = (
+            to_index(clip((position - table.origin[axis]) * table.inverse_spacing[axis], 0, 2**14))
+            for axis, position in enumerate((x, y))
+        )
+        row = 2 * values.shape[1]
+        for start in values.each_lane(i * row + 2 * j):
+            values.prefetch(start, 1)
+            values.prefetch(start + row, 1)
+
+
 @inline
 def _sample_point(table: FieldTable, points: Array, samples: Array, i: Lanes) -> None:
     x, y, z = points.rows(i * 3, 3)

@@ -76,7 +76,7 @@ class Array:
             return value.cast(self._element).spread(width)
         return constant(shaped(self._element, width), value)
 
-    def _each_lane(self, starts: Lanes) -> list[Lanes]:
+    def each_lane(self, starts: Lanes) -> list[Lanes]:
         """Each lane's index, which is not negative, as a scalar."""
         builder = self.builder
         each = (builder.extract_element(starts.value, INT32(i)) for i in range(starts.width))
@@ -160,7 +160,7 @@ class Array:
         """
         if not starts.width:
             return tuple(self[starts + shift + i] for i in range(count))
-        each = [start + shift for start in self._each_lane(starts)]
+        each = [start + shift for start in self.each_lane(starts)]
         columns: list[ir.Value] = []
         for offset, size in _pieces(count, starts.width):
             loaded = [self._read(start, size, offset) for start in each]
@@ -169,7 +169,7 @@ class Array:
 
     def put_rows(self, starts: Lanes, values: Sequence[Real]) -> None:
         """The reverse of `rows`. Where rows coincide, the highest lane's stays."""
-        width, each = starts.width, self._each_lane(starts)
+        width, each = starts.width, self.each_lane(starts)
         for offset, size in _pieces(len(values), width):
             columns = [self._converted(value, width) for value in values[offset : offset + size]]
             vectors = self._transposed(columns)

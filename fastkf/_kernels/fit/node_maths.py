@@ -12,7 +12,16 @@ from fastkf._kernels.fit.block import (
     Track,
     measurements,
 )
-from fastkf._kernels.matrix import Matrix, Vector, accumulate, dot, pack, propagate, transpose, unpack
+from fastkf._kernels.matrix import (
+    Matrix,
+    Vector,
+    accumulate,
+    dot,
+    pack,
+    propagate,
+    transpose,
+    unpack,
+)
 from fastkf._kernels.smoother import Hindsight, unbiased_residuals
 from fastkf._lanes import Lanes, dense, inline, sqrt, where
 

@@ -6,7 +6,7 @@ along the track: that of a particle that stops, if the track ends inside, else a
 
 from typing import Any, NamedTuple
 
-from fastkf._kernels.field import field_at
+from fastkf._kernels.field import field_at, prefetch_field
 from fastkf._kernels.filter import Parabola
 from fastkf._kernels.fit.block import (
     FREE,
@@ -56,6 +56,7 @@ SPARE_DEPTH = 2.0  # GeV: guessed to be left to a particle that leaves the detec
 BENDING_SLACK = 0.2  # the share of a cell's bending that the guessed profile may miss
 WIDEST_QOP = 30.0  # 1/GeV: a prior that keeps theta finite where there is no field
 NOT_STOPPED = 4.0  # sigmas by which too little bending rules a stop out at once
+PREFETCH_NODES = 4  # how far ahead the field is asked for
 ORIGIN = (0.0,) * 4
 
 
@@ -161,6 +162,12 @@ def _advance(
     return Progress(sums, before.z + dz, before.depth + cell.depth * cell.core * secant)
 
 
+@inline
+def _prefetch(block: Block, k: Lanes, medium: Medium) -> None:
+    if block.stereo is None:
+        prefetch_field(medium.field, *Node(block.nodes, k).value)
+
+
 class Scale(NamedTuple):
     """Theta, and the guessed profile that it scales."""
 
@@ -237,6 +244,8 @@ def seed_block(
         while k < nodes and not any_lane(kind_at(block, k) != kind):
             progress = _advance(block, scratch, k, progress, cell, medium, annealing)
             k += 1
+            if k % 2:
+                _prefetch(block, min(k + PREFETCH_NODES, nodes - 1), medium)
     scale = _solve(first, progress, medium)
     later = no_hindsight((progress.z, progress.z, progress.z, progress.z), annealing)
     for k in range(nodes - 1, -1, -1):

@@ -12,7 +12,9 @@ from fastkf._kernels.matrix import Matrix, accumulate
 def lyapunov(generator: Matrix, term: Matrix, source: Matrix | None = None) -> Matrix:
     """source + G T + T G^T for a symmetric T. The last two are the paper's A times a packed T."""
     size = len(term)
-    total: list[list[Any]] = [[0.0] * size for _ in term] if source is None else [list(row) for row in source]
+    total: list[list[Any]] = (
+        [[0.0] * size for _ in term] if source is None else [list(row) for row in source]
+    )
     for i, row in enumerate(generator):
         total[i][i] = total[i][i] * 0.5  # row i adds half of it
         for j, element in enumerate(accumulate(total[i], row, term)):
