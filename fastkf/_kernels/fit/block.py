@@ -60,7 +60,7 @@ class Node(Record):
     reference = Slots(4)
     # Only with per-hit output.
     full_precision = Slots(2)
-    paired = Slot()  # 1 if the two coordinates are one hit
+    paired = Slot()  # 1 if the two coordinates are one hit; only in the robust fit
 
 
 class History(Record):

@@ -158,7 +158,7 @@ def pack_track(
         )
     else:
         precision = _fill_rows(rows[lane], order, found, hits, layout, track.flight)
-    if options.robust or options.smooth:
+    if options.robust:
         for k in range(track.nodes):
             nodes[k, NODE.paired, lane] = 0.0
         for hit in order:
