@@ -21,7 +21,7 @@ def examples(page):
     return [(kind, text) for skip, kind, text in BLOCK.findall(page.read_text()) if not skip]
 
 
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if page.name != "simulation.md":  # that page makes its own

@@ -54,8 +54,13 @@ def _run_once(hits: FlatHits, plan: Plan, threads: int | None) -> tuple[Results,
     per_hit = None
     if options.smooth or options.robust:
         smoothed, weighed = hits.offsets[-1] * options.smooth, hits.offsets[-1] * options.robust
-        covariance, residuals = (np.empty((smoothed, n), np.float32) for n in (15, len(RESIDUALS)))
-        per_hit = HitResults(np.empty((smoothed, 5)), covariance, residuals, np.empty(weighed), 0)
+        per_hit = HitResults(
+            state=np.empty((5, smoothed)),
+            covariance=np.empty((smoothed, 15), np.float32),
+            residuals=np.empty((len(RESIDUALS), smoothed), np.float32),
+            weight=np.empty(weighed),
+            first=0,
+        )
     names = [name.removeprefix("hit_").replace("view", "view_number") for name in hits.columns]
     rows = Rows(**{name: row for row, name in enumerate(names)})
     edges = list(itertools.pairwise(_slice_edges(hits.offsets, thread_count(threads))))
@@ -73,6 +78,10 @@ def _run_once(hits: FlatHits, plan: Plan, threads: int | None) -> tuple[Results,
 
     run_in_slices(fit_slice, len(edges), 1, threads)
     return results, per_hit
+
+
+def _by_hit(per_hit: HitResults) -> tuple[np.ndarray, ...]:
+    return per_hit.state.T, per_hit.covariance, per_hit.residuals.T, per_hit.weight
 
 
 def run_fit(hits: FlatHits, plan: Plan, threads: int | None) -> tuple[Results, HitResults | None]:
@@ -94,7 +103,7 @@ def run_fit(hits: FlatHits, plan: Plan, threads: int | None) -> tuple[Results, H
     results.reals[:, failed], results.integers[:, failed] = again.reals, again.integers
     results.covariance[failed] = again.covariance
     if per_hit and per_hit_again:
-        for whole, part in zip(per_hit[:-1], per_hit_again[:-1], strict=True):
+        for whole, part in zip(_by_hit(per_hit), _by_hit(per_hit_again), strict=True):
             whole[chosen[: len(part)]] = part
     return results, per_hit
 
@@ -111,9 +120,9 @@ def hit_columns(
     """Jagged columns; input hit i takes the values of the fit's hit source[i]."""
     options, flat = plan.setups[0].options, {}
     if options.smooth:
-        flat = {f"smooth_{name}": per_hit.state[:, i] for i, name in enumerate(REALS[:5])}
+        flat = {f"smooth_{name}": per_hit.state[i] for i, name in enumerate(REALS[:5])}
         flat["smooth_cov"] = per_hit.covariance
-        flat |= dict(zip(RESIDUALS, per_hit.residuals.T, strict=True))
+        flat |= dict(zip(RESIDUALS, per_hit.residuals, strict=True))
     if options.robust:
         flat["hit_weight"] = per_hit.weight
 

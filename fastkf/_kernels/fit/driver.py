@@ -94,7 +94,7 @@ def _harvest(
     per_hit: Any,
 ) -> None:
     slots = block.tracks[0]
-    if per_hit is not None and len(per_hit.state):
+    if per_hit is not None and len(per_hit.covariance):
         unpack_smoothed(scratch, rows, occupancy(block)[1])
     for lane in range(slots.shape[1]):
         if slots[TRACK.nodes, lane] == 0:

@@ -33,9 +33,9 @@ class Results(NamedTuple):
 class HitResults(NamedTuple):
     """This call's hits start at column `first`. Arrays that no option asks for have no hits."""
 
-    state: Any  # (hits, 5)
+    state: Any  # (5, hits)
     covariance: Any  # float32 (hits, 15); writing these arrays is much of the smoother's time
-    residuals: Any  # float32 (hits, RESIDUALS)
+    residuals: Any  # float32 (RESIDUALS, hits)
     weight: Any
     first: int
 
@@ -84,9 +84,9 @@ def write_track(
 @kernel
 def blank_hits(out: HitResults, start: int, stop: int) -> None:
     for hit in range(out.first + start, out.first + stop):
-        if len(out.state):
+        if len(out.covariance):
             for i in range(15):
-                out.covariance[hit, i] = out.state[hit, i % 5] = out.residuals[hit, i % 4] = np.nan
+                out.covariance[hit, i] = out.state[i % 5, hit] = out.residuals[i % 4, hit] = np.nan
         if len(out.weight):
             out.weight[hit] = np.nan
 
@@ -118,15 +118,15 @@ def write_hits(
             blank_hits(out, hit, hit + 1)
         if len(out.weight):
             out.weight[at] = scratch.smoothed[node, SMOOTHED.weight + view, lane] if views else 0.0
-        if views == 0 or len(out.state) == 0:
+        if views == 0 or len(out.covariance) == 0:
             continue
         row = rows[lane, node]
         for i in range(5):
-            out.state[at, i] = row[SMOOTHED.state + i]
+            out.state[i, at] = row[SMOOTHED.state + i]
         for i in range(15):
             out.covariance[at, i] = row[SMOOTHED.covariance + i]
         for i in 0, 2:  # the residuals, then their errors
-            out.residuals[at, i] = row[SMOOTHED.residual + i + view]
-            out.residuals[at, i + 1] = (
+            out.residuals[i, at] = row[SMOOTHED.residual + i + view]
+            out.residuals[i + 1, at] = (
                 row[SMOOTHED.residual + i + 1] if views == BOTH_VIEWS else np.nan
             )
