@@ -66,6 +66,13 @@ def test_a_track_does_not_depend_on_its_neighbours_or_the_threads(hits, options,
         assert_identical(fastkf.fit(hits[chosen], threads=3, **options), whole, chosen)
 
 
+@pytest.mark.parametrize("detector", ["ical", "minos-like"])
+def test_holes_and_noise_in_one_lane_leave_no_trace_in_the_next_track(detector):
+    events = fastkf.simulate(300, detector, p=(1, 5), efficiency=0.7, noise_hits=0.1)
+    fitter, order = Fitter(detector, robust=True, smooth=True), np.arange(299, 0, -2)
+    assert_identical(fitter.fit(events[order]), fitter.fit(events), order)
+
+
 def test_masked_tracks_are_empty_and_masked_hits_not_finite(hits, expected):
     shown = np.arange(len(hits)) % 3 > 0
     tracks = fastkf.fit(ak.mask(hits, shown))

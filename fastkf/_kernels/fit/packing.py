@@ -1,4 +1,4 @@
-"""Filling one lane of a block with a surveyed track, and moving a track between blocks."""
+"""Filling a block's lanes with surveyed tracks, and moving a track between blocks."""
 
 from typing import Any, NamedTuple
 

@@ -152,13 +152,13 @@ def range_information(track: Track, left: Remainder) -> Lanes:
 
 @inline
 def solve_theta(block: Block, sweep: Sweep, medium: Medium, options: Options) -> Theta:
-    track, estimate = Track(block.tracks), sweep.sums
+    track, sums = Track(block.tracks), sweep.sums
     left = remainder(track, Node(block.nodes, 0).reference, medium)
     with_range = (track.mode == STOPPED) & options.use_range
-    information = estimate.information + where(with_range, range_information(track, left), 0.0)
+    information = sums.information + where(with_range, range_information(track, left), 0.0)
     variance = where(track.mode == STRAIGHT, 0.0, 1 / information)
-    theta = estimate.pull * variance
-    return Theta(theta, variance, estimate.chi2 - theta * estimate.pull, left)
+    theta = sums.pull * variance
+    return Theta(theta, variance, sums.chi2 - theta * sums.pull, left)
 
 
 @inline

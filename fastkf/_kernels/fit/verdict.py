@@ -54,7 +54,8 @@ STOP_ODDS = 2 * math.log(20)  # a track that ends inside is taken to stop 20 tim
 HOPELESS = 2.0  # a free fit that is this far behind after a pass is given up
 SURE_CHARGE = math.log(100)  # the log of the odds
 UNDETERMINED = 0.25  # the share of the prior's variance that shows a slope was not measured
-# Float32 keeps 7 digits. An update that shrinks a variance by more than this leaves under two.
+# Float32 keeps 7 digits, so none is left once a node's two updates together shrink its
+# variances by this much.
 SINGLE_INFLATION = 1e13
 
 
@@ -156,7 +157,7 @@ def judge(
     options: Options,
 ) -> None:
     """Store the pass's result, mark the lanes to publish and to finish, and prepare the others."""
-    track, estimate = Track(block.tracks), sweep.sums
+    track, sums = Track(block.tracks), sweep.sums
     stopped, straight = track.mode == STOPPED, track.mode == STRAIGHT
     state, covariance = _result(track, History(scratch.history, nodes - 1), sweep, theta, options)
     sound = _is_sound(state, covariance, theta.chi2)
@@ -177,13 +178,13 @@ def judge(
     converged = converged | (last & (change * change < RESULT_CHANGE**2 * covariance[4][4]))
 
     # Twice the negative log likelihood; the scattering that it needs speaks for a momentum too.
-    with_range = estimate.information + range_information(track, theta.left)
-    information = where(stopped, with_range, estimate.information)
-    score = estimate.chi2 - estimate.pull * estimate.pull / information
+    with_range = sums.information + range_information(track, theta.left)
+    information = where(stopped, with_range, sums.information)
+    score = sums.chi2 - sums.pull * sums.pull / information
     score = score + log(sweep.size) + sweep.exponent * math.log(2)
     over = converged | last | ~sound | (score > track.score_to_beat + HOPELESS)
-    error = sqrt(1 / estimate.information + 1 / range_information(track, theta.left))
-    lack = -copysign(1.0, track.qop) * estimate.pull / (estimate.information * error)
+    error = sqrt(1 / sums.information + 1 / range_information(track, theta.left))
+    lack = -copysign(1.0, track.qop) * sums.pull / (sums.information * error)
     doubted = (
         stopped
         & over
