@@ -22,7 +22,7 @@ from fastkf._kernels.fit.output import (
 from fastkf._kernels.status import Status
 
 # A slice is large enough to sort its tracks into even blocks, and small enough to stay in cache.
-SLICE_HITS = 80_000
+SLICE_HITS = 160_000
 SMALLEST_SLICE_HITS = 10_000
 ORDER = "status flags x y z tx ty qop cov p charge cos_theta phi chi2 ndf nhit p_range".split()  # noqa: SIM905
 
