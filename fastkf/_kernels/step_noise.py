@@ -34,7 +34,7 @@ SIZE = (0,) * 5
 # A step is short, so its series needs no scaling, and the size of G = s l F' tells how many terms
 # matter. Relative to the sum, term k is 3 (2^(k-1) - 2) g^(k-3) / k! of a position's variance,
 # where g bounds the slopes' rows of G, and (2 G55)^(k-1) / k! of the variance of q/p.
-SMALLEST_TERM = (1e-4, 1e-3)  # for double lanes, and for single ones, which promise less
+SMALLEST_TERM = (5e-4, 2e-3)  # for double lanes, and for single ones, which promise less
 MIN_TERMS, MAX_TERMS = 4, 20
 _INVERSE_FACTORIAL = np.array([1 / math.factorial(k) for k in range(MAX_TERMS + 1)])
 
