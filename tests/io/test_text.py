@@ -23,7 +23,7 @@ def test_text_is_the_same_however_it_was_saved(tmp_path, encoding, newline, zipp
     ("data", "message"),
     [
         (b"\n" + TEXT.encode("cp1252"), "line 2.*save it as UTF-8"),
-        (gzip.compress(TEXT.encode())[:-9], "cut short"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-9], "cut short"),
         (TEXT.encode("utf-16")[:-1], "cut short"),
         (b"PK\x03\x04\0\0", "spreadsheet"),
         (bytes(100), "neither text"),
