@@ -26,9 +26,17 @@ def _nothing(block: Block) -> tuple[Vector, Weighing]:
     return dense(((0.0, 0.0), Weighing(0.0, 0.0, False)), Track(block.tracks).nodes)
 
 
+def _chi2(node: Node, smoothed: Smoothed) -> Vector:
+    (u, v), uv = smoothed.residual, smoothed.residual_covariance
+    uu, vv = (error * error for error in smoothed.residual_error)
+    joint = (u * u * vv - 2 * u * v * uv + v * v * uu) / (uu * vv - uv * uv)
+    return where(node.paired > 0, (joint, joint), (u * u / uu, v * v / vv))
+
+
 @inline
 def _add_odds(block: Block, scratch: Scratch, k: Lanes, before: Vector, heat: Lanes) -> Vector:
     node, smoothed = Node(block.nodes, k), Smoothed(scratch.smoothed, k)
+    smoothed.chi2 = _chi2(node, smoothed)
     cut = where(node.paired > 0, dense(CUT_TWO, node.paired), CUT_ONE)
     odds = [
         where(

@@ -16,6 +16,7 @@ class Track(Record):
     """One record a block."""
 
     number = Slot()  # its index among the tracks
+    first_hit = Slot()  # likewise; only a hint for the cache
     nodes = Slot()  # 0 in a lane that has no work
     flight = Slot()
     z = Slot()  # of node 0
@@ -82,8 +83,10 @@ class Smoothed(Record):
     covariance = Slots(15)
     residual = Slots(2)
     residual_error = Slots(2)
+    residual_covariance = Slot()
+    # Only in the robust fit.
     chi2 = Slots(2)  # of the hit that each coordinate belongs to
-    weight = Slots(2)  # in this pass; only in the robust fit
+    weight = Slots(2)  # in this pass
     odds = Slots(2)  # that the hit belongs to the track, against none of its plane's
     odds_so_far = Slots(2)  # summed over the plane's nodes up to this one
 

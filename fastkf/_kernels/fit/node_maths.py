@@ -23,7 +23,7 @@ from fastkf._kernels.matrix import (
     unpack,
 )
 from fastkf._kernels.smoother import Hindsight, unbiased_residuals
-from fastkf._lanes import Lanes, dense, inline, sqrt, where
+from fastkf._lanes import Lanes, dense, inline, sqrt
 
 MAX_SLOPE = 20.0  # of a reference; cos(theta) = 0.05
 
@@ -121,7 +121,6 @@ def record_residuals(
     node = Node(block.nodes, k)
     (u, v), (uu, uv, vv) = unbiased_residuals(state, covariance, measurements(block, k))
     uu, vv = uu + 1 / node.full_precision[0], vv + 1 / node.full_precision[1]
-    joint = (u * u * vv - 2 * u * v * uv + v * v * uu) / (uu * vv - uv * uv)
     smoothed.residual = u, v
     smoothed.residual_error = sqrt(uu), sqrt(vv)
-    smoothed.chi2 = where(node.paired > 0, (joint, joint), (u * u / uu, v * v / vv))
+    smoothed.residual_covariance = uv

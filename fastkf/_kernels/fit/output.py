@@ -10,7 +10,17 @@ from fastkf._kernels.fit.hits import BOTH_VIEWS
 from fastkf._kernels.fit.inputs import Hits, Layout
 from fastkf._kernels.fit.packing import TRACK, Surveyed
 from fastkf._kernels.status import Flag, Status
-from fastkf._lanes import Array, Lanes, inline, inline_kernel, kernel, lane_numbers, to_index
+from fastkf._lanes import (
+    VECTOR_BYTES,
+    Array,
+    Lanes,
+    inline,
+    inline_kernel,
+    kernel,
+    lane_numbers,
+    prefetch,
+    to_index,
+)
 
 REALS = ("x", "y", "tx", "ty", "qop", "z", "p", "cos_theta", "phi", "chi2", "p_range")
 Z, P, COS_THETA, PHI, CHI2, P_RANGE = range(5, len(REALS))
@@ -18,7 +28,7 @@ INTEGERS = ("status", "flags", "charge", "ndf", "nhit", "unmatched", "passes")
 STATUS, FLAGS, CHARGE, NDF, NHIT, UNMATCHED, PASSES = range(len(INTEGERS))
 RESIDUALS = ("residual_u", "residual_v", "residual_u_error", "residual_v_error")
 SMOOTHED = Smoothed.offsets()
-SMOOTHED_ROW = SMOOTHED.chi2  # the slots that are written out
+SMOOTHED_ROW = SMOOTHED.residual_covariance  # the slots that are written out
 
 
 class Results(NamedTuple):
@@ -89,6 +99,23 @@ def blank_hits(out: HitResults, start: int, stop: int) -> None:
                 out.covariance[hit, i] = out.state[i % 5, hit] = out.residuals[i % 4, hit] = np.nan
         if len(out.weight):
             out.weight[hit] = np.nan
+
+
+@inline_kernel
+def prefetch_hit_results(out: HitResults, block: Block, k: int) -> None:
+    """Called for each node k, this brings the lanes' output into the cache, a lane at a time.
+
+    The smoother's arithmetic then hides the wait for memory.
+    """
+    count, width = len(out.covariance), VECTOR_BYTES // 8
+    if count:
+        hit = out.first + int(block.tracks[0, TRACK.first_hit, k & (width - 1)]) + (k & -width)
+        for i in range(5):
+            prefetch(out.state, i * count + hit)
+        for i in range(4):
+            prefetch(out.residuals, i * count + hit)
+        for i in range(width):
+            prefetch(out.covariance, 15 * hit + 16 * i)
 
 
 @inline

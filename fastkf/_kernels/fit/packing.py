@@ -180,6 +180,7 @@ def pack_track(
     variance = options.prior_width * track.coordinates / precision
     slots = block.tracks[0]
     slots[TRACK.number, lane] = index
+    slots[TRACK.first_hit, lane] = hits.offsets[index]
     slots[TRACK.nodes, lane] = track.nodes
     slots[TRACK.flight, lane] = track.flight
     slots[TRACK.z, lane] = z

@@ -31,6 +31,7 @@ from fastkf._kernels.fit.node_maths import (
     slope_prior,
     start_filter,
 )
+from fastkf._kernels.fit.output import prefetch_hit_results
 from fastkf._kernels.matrix import Vector, add_scaled, identity, pack
 from fastkf._kernels.smoother import Hindsight, smoothed_covariance, smoothed_offset, step_back
 from fastkf._kernels.step import Heading
@@ -197,5 +198,7 @@ def run_smoother(
     later = no_hindsight(sweep.reference, per_hit)
     shift = Shift(later.state[0], later.state[0])
     for k in range(nodes - 1, -1, -1):
+        if per_hit is not None:
+            prefetch_hit_results(per_hit, block, k)
         later, shift = _smooth(block, scratch, k, later, shift, theta)
     return shift
