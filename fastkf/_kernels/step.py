@@ -14,10 +14,11 @@ from fastkf._kernels.motion import (
     straggling,
 )
 from fastkf._kernels.tables import Cell, Medium, curve_row
-from fastkf._lanes import Lanes, floor, inline, maximum, minimum, sqrt
+from fastkf._lanes import Lanes, dense, floor, inline, maximum, minimum, sqrt, where
 
 # How far one step may go.
 MAX_SLOWING = 0.7  # l F'55, which for a fast particle is twice the momentum's relative change
+MAX_SLOWING_WITH_FLIGHT = 0.2  # there it grows along the step, and so does the error of a step
 MAX_TURN = 0.25  # the angle times the secant, which bounds the secant's relative change
 MAX_GRID_STEPS_ACROSS = 1.5  # of the field map
 MAX_GRID_STEPS_ALONG = 0.5
@@ -52,12 +53,14 @@ class Outlook(NamedTuple):
 
 
 @inline
-def look_ahead(state: Vector, cell: Cell, medium: Medium) -> Outlook:
+def look_ahead(state: Vector, cell: Cell, heading: Heading, medium: Medium) -> Outlook:
     _, _, tx, ty, qop = state
     secant = secant_of(state)
     stopping = Stopping(*curve_row(medium.loss, cell.loss_curve, abs(qop), 4))
     per_x, per_y, per_z = medium.field.inverse_spacing
-    slowing = abs(stopping.steepness(qop)) / MAX_SLOWING
+    backwards = dense(1 / MAX_SLOWING, qop)
+    limit = where(heading.flight == heading.sense, 1 / MAX_SLOWING_WITH_FLIGHT, backwards)
+    slowing = abs(stopping.steepness(qop)) * limit
     turning = cell.magnetised * secant * (medium.peak_field * (KAPPA / MAX_TURN))
     across = maximum(
         abs(tx) * (per_x / MAX_GRID_STEPS_ACROSS), abs(ty) * (per_y / MAX_GRID_STEPS_ACROSS)

@@ -150,7 +150,7 @@ def cross_cell(
     far = z + (cell.lead + cell.core) * heading.sense
     first = True
     while first or any_lane(leg.remaining > 0):
-        outlook = look_ahead(leg.state, cell, medium)
+        outlook = look_ahead(leg.state, cell, heading, medium)
         length = leg.remaining
         # As a branch, this lets the field's lookup start before the material's has ended.
         if any_lane(outlook.steps_per_mm * length >= 1):

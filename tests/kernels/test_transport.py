@@ -100,9 +100,8 @@ def test_each_leg_loses_or_regains_the_right_energy(flight, with_flight, momentu
     ).y[:, -1]
     result, _ = carried(Fitter(block("iron")), state, 1000, end, flight)
     assert (abs(result[4]) > abs(state[4])) == with_flight
-    # Within a step the loss rate is linear in q/p, which costs most at the slowest momentum.
     np.testing.assert_allclose(
-        1 / result[4] - 1 / state[4], 1 / expected[4] - 1 / state[4], rtol=5e-3
+        1 / result[4] - 1 / state[4], 1 / expected[4] - 1 / state[4], rtol=3e-3
     )
     np.testing.assert_allclose(result[:4], expected[:4], rtol=2e-3)
 
