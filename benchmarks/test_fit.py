@@ -9,6 +9,7 @@ import re
 import subprocess
 import sys
 import timeit
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import awkward as ak
@@ -83,6 +84,16 @@ def test_against_acts(compare, options):
 )
 def test_options(compare, options):
     compare(default_fit, "the default fit", sample(), **options)
+
+
+def test_two_threads_against_two_separate_fits(compare):
+    """Separate fits share nothing, so they show what the machine's second core is worth."""
+
+    def side_by_side():
+        with ThreadPoolExecutor(2) as pool:
+            return max(pool.map(lambda _: default_fit(), range(2))) / 2
+
+    compare(side_by_side, "two fits side by side", sample(), threads=2)
 
 
 @pytest.mark.parametrize("noise", ["eig", "paper"])
