@@ -29,7 +29,7 @@ from fastkf._kernels.fit.packing import (
     TRACK,
     Surveyed,
     finish_packing,
-    move_track,
+    move_tracks,
     occupancy,
     pack_track,
     prefetch_track,
@@ -170,6 +170,7 @@ def fit_tracks(hits: Hits, setup: Setup, results: Results, method: Any, per_hit:
     width = fresh.tracks.shape[2]
     rows = np.zeros((width, longest, ROW_SIZE), like.dtype)
     smoothed_rows = np.empty((width, len(smoothed), SMOOTHED_ROW))
+    lane_pairs = np.empty((width, 2), np.int64)
     eigen = new_eigen_work(method, width)
 
     taken = 0
@@ -180,10 +181,7 @@ def fit_tracks(hits: Hits, setup: Setup, results: Results, method: Any, per_hit:
         elif busy >= BUSY_ENOUGH * width:
             block = fresh
         elif busy > 0:
-            lane = 0
-            while fresh.tracks[0, TRACK.nodes, lane] == 0:
-                lane += 1
-            move_track(fresh, lane, slow, occupancy(slow)[2], per_hit)
+            move_tracks(fresh, slow, lane_pairs, per_hit)
             continue
         elif taken < waiting:
             for lane in range(min(width, waiting - taken)):

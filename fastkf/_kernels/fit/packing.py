@@ -1,4 +1,4 @@
-"""Filling a block's lanes with surveyed tracks, and moving a track between blocks."""
+"""Filling a block's lanes with surveyed tracks, and moving tracks between blocks."""
 
 from typing import Any, NamedTuple
 
@@ -206,21 +206,30 @@ def _move_node(
 
 
 @inline_kernel
-def move_track(source: Block, lane: int, target: Block, free: int, per_hit: Any) -> None:
-    for slot in range(TRACK_KEPT):
-        target.tracks[0, slot, free] = source.tracks[0, slot, lane]
-    for k in range(int(source.tracks[0, TRACK.nodes, lane])):
-        _move_node(source, lane, target, free, k, per_hit)
-    source.tracks[0, TRACK.nodes, lane] = 0
+def move_tracks(source: Block, target: Block, pairs: Any, per_hit: Any) -> None:
+    """Move as many tracks as fit. `pairs` is room for the two lanes of each."""
+    here, there = source.tracks[0], target.tracks[0]
+    count, free, longest = 0, 0, 0
+    for lane in range(len(pairs)):
+        while free < len(pairs) and there[TRACK.nodes, free] > 0:
+            free += 1
+        if free < len(pairs) and here[TRACK.nodes, lane] > 0:
+            for slot in range(TRACK_KEPT):
+                there[slot, free] = here[slot, lane]
+            longest = max(longest, int(here[TRACK.nodes, lane]))
+            pairs[count, 0], pairs[count, 1], here[TRACK.nodes, lane] = lane, free, 0
+            count += 1
+    for k in range(longest):  # node by node, so that the tracks share their misses of the cache
+        for i in range(count):
+            _move_node(source, pairs[i, 0], target, pairs[i, 1], k, per_hit)
 
 
 @inline_kernel
-def occupancy(block: Block) -> tuple[int, int, int]:
-    """How many lanes have work, the most nodes in one, and a free lane or -1."""
-    busy, longest, free = 0, 0, -1
+def occupancy(block: Block) -> tuple[int, int]:
+    """How many lanes have work, and the most nodes in one."""
+    busy, longest = 0, 0
     for lane in range(block.tracks.shape[2]):
         nodes = int(block.tracks[0, TRACK.nodes, lane])
         busy += nodes > 0
         longest = max(longest, nodes)
-        free = free if nodes > 0 else lane
-    return busy, longest, free
+    return busy, longest

@@ -87,6 +87,30 @@ def _locate(
     return status, 1 if rises == steps else -1 if falls == steps else 0, size
 
 
+@inline_kernel
+def _locate_unbroken(order: Any, found: Any, start: int, hits: Hits, layout: Layout) -> int:
+    """A shortcut for sound x-y points on consecutive planes one cell apart, as most tracks are.
+
+    Finds their planes, views and nodes, and returns the step from plane to plane; 0 for others.
+    """
+    planes, legs = layout.planes, len(order) - 1
+    first, last = find_plane(hits, layout, start, -1), find_plane(hits, layout, start + legs, -1)
+    if min(first, last) < 0 or legs == 0 or abs(last - first) != legs:
+        return 0
+    if abs(planes[last].boundary - planes[first].boundary) != legs:
+        return 0
+    step = 1 if last > first else -1
+    rows, sound = hits.rows, True
+    for i in range(legs + 1):
+        miss = planes[np.uintp(first + i * step)].z - column(hits, rows.z, start + i)
+        size = abs(column(hits, rows.x, start + i)) + abs(column(hits, rows.y, start + i))
+        sound &= (abs(miss) <= layout.z_tolerance) & (size < LARGEST)
+    for i in range(legs + 1):
+        order[np.uintp(i)], hit = start + i, found[np.uintp(start + i)]
+        hit.plane, hit.views, hit.node = first + i * step, BOTH_VIEWS, legs - i
+    return step * sound
+
+
 @kernel
 def _sideways(order: Any, found: Any, i: int, hits: Hits, layout: Layout) -> float:
     """How far hit i lies from the one before it, across z."""
@@ -230,7 +254,12 @@ def survey_track(
         return Status.TOO_MANY_HITS.value
     for hit in start, start + len(order) - 1:  # `put_in_order` reads these two times alone
         prefetch(hits.table, hits.rows.t * hits.table.shape[1] + hit)
-    if are_points(hits):
+    unbroken = 0
+    if layout.stereo is None and are_points(hits):
+        unbroken = _locate_unbroken(order, found, start, as_points(hits), layout)
+    if unbroken:
+        status, steady, size = Status.OK.value, unbroken, 0.0
+    elif are_points(hits):
         status, steady, size = _locate(order, found, start, as_points(hits), layout, track)
     else:
         status, steady, _ = _locate(order, found, start, hits, layout, track)
@@ -256,7 +285,9 @@ def survey_track(
     if options.robust:
         _drop_strays(order[:turn], found)
     track.plain = are_points(hits) and steady != 0 and done == AS_GIVEN and not options.shorten
-    if track.plain and not options.robust:
+    if track.plain and not options.robust and unbroken:
+        track.used, track.nodes, track.coordinates = len(order), len(order), 2 * len(order)
+    elif track.plain and not options.robust:
         _number_plain_nodes(found[start : start + len(order)], layout, track)
     else:
         _number_nodes(order, found, layout, track)
