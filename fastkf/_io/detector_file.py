@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import os
+import re
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
@@ -46,10 +47,21 @@ def load_detector(detector: str | os.PathLike[str] | Detector) -> Detector:
         if path.suffix or len(path.parts) > 1:
             raise InputError(f"no detector file {path}. The presets are: {', '.join(PRESETS)}")
         raise unknown("detector", str(detector), PRESETS)
+    text = read_text(path)
     try:
-        return _detector(tomllib.loads(read_text(path)), path)
-    except (tomllib.TOMLDecodeError, InputError) as error:
+        return _detector(_parsed(text), path)
+    except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        # Quoting the line also shows what an editor hides, such as a no-break space.
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else None
+        raise InputError(f"{error}: {line[:80]!r}" if line else str(error)) from None
 
 
 @functools.cache

@@ -109,3 +109,18 @@ def test_the_presets_planes_are_in_place(name, z):
 def test_an_unknown_preset_lists_the_known_ones():
     with pytest.raises(InputError, match=r"Did you mean 'minos-like'.*ical, minos-like, mini-ical"):
         load_detector("minos_like")
+
+
+def test_a_syntax_error_shows_its_line_with_hidden_characters(tmp_path):
+    path = tmp_path / "pasted.toml"
+    path.write_text(TEXT.replace("z_start = ", "z_start =\xa0"), encoding="utf-8")
+    with pytest.raises(InputError, match=r"line 2.*z_start =\\xa0-10"):
+        load_detector(path)
+
+
+def test_a_wrong_encoding_names_the_file_once(tmp_path):
+    path = tmp_path / "legacy.toml"
+    path.write_text("# 30 µm" + TEXT, encoding="cp1252")
+    with pytest.raises(InputError, match="save it as UTF-8") as caught:
+        load_detector(path)
+    assert str(caught.value).count("legacy.toml") == 1
