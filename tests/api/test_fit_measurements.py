@@ -138,6 +138,23 @@ def test_an_option_gives_the_direction_of_hits_in_any_order(events, expected, di
     assert np.mean(fastkf.fit(hits)["status"] == Status.NO_DIRECTION) > 0.9
 
 
+@pytest.mark.parametrize(
+    "wild", [{0: 500}, {0: 30}, {-1: -999}, {0: 90, 1: 40, -2: -999, -1: -999}]
+)
+@pytest.mark.parametrize("backwards", [False, True])
+def test_wild_times_do_not_turn_a_track_round(events, expected, wild, backwards):
+    long = events.nhit.to_numpy() > (20 if backwards else 4 * len(wild))
+    hits = events[long]
+    place, times = ak.local_index(hits.hit_t), hits.hit_t
+    for index, shift in wild.items():
+        times = times + (place == index % hits.nhit) * (-shift if backwards else shift)
+    hits = ak.with_field(hits, times, "hit_t")
+    tracks = fastkf.fit(with_hits(hits, place[:, ::-1]) if backwards else hits)
+    if backwards:  # the first and last times must not say that the order given is right
+        assert np.all(times[:, 0] < times[:, -1])
+    assert_identical(tracks, expected, long, ignore=("event", "flags"))
+
+
 def test_the_time_option_turns_even_short_tracks_round(events, expected):
     upwards = with_hits(events, ak.argsort(events.hit_z))
     assert (

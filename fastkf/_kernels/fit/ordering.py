@@ -1,6 +1,6 @@
 """Putting a track's hits in the order of flight. `order` lists them; `found` has their planes."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from fastkf._lanes import inline_kernel, kernel
 
 LIGHT_SPEED = 299.792458  # mm/ns
 DECISIVE_TIMING = 12.0  # the log of the odds at which times overrule the order of the hits
+WILD_TIME = 5.0  # time resolutions off the line through a track's times
+MAX_TRIMS = 32
 CLEAR_MAJORITY = 0.6  # (steps one way - steps the other way) / steps
 AS_GIVEN, REVERSED, SORTED = range(3)
 
@@ -38,23 +40,66 @@ def _walk(order: Any, found: Any) -> tuple[int, int, bool, float]:
     return first, latest, possible, total / max(steps, 1)
 
 
+class Clock(NamedTuple):
+    """A straight line through hit times against distance, by least squares."""
+
+    hits: float
+    distance: float  # the means
+    time: float
+    spread: float  # the sums of squares and products about them
+    covariance: float
+
+
+@inline_kernel
+def _lateness(clock: Clock, distance: float, time: float) -> float:
+    """The size of a time's residual, scaled up by as much as the hit pulls the line to itself."""
+    away = distance - clock.distance
+    own_share = 1 / clock.hits + away * away / clock.spread
+    residual = time - clock.time - away * clock.covariance / clock.spread
+    return abs(residual) / np.sqrt(max(1 - own_share, 0.1))
+
+
 @kernel
-def _timing(order: Any, found: Any, hits: Hits, layout: Layout, along_path: bool) -> float:
-    """The log of the odds that time rises along the path, or along z, at the speed of light."""
-    count = distance = sum_s = sum_t = sum_st = 0.0
-    previous, start = layout.planes[found[order[0]].plane].z, np.nan
+def _set_clock(
+    order: Any, found: Any, hits: Hits, layout: Layout, along_path: bool, old: Clock, cut: float
+) -> tuple[Clock, float]:
+    """The line through the times within `cut` of the `old` one, and the worst of those by `old`."""
+    count = distance = sum_s = sum_t = sum_ss = sum_st = worst = 0.0
+    previous, start = layout.planes[found[order[0]].plane].z, 0.0
     for hit in order:
         z, time = layout.planes[found[hit].plane].z, column(hits, hits.rows.t, hit)
         distance += abs(z - previous) if along_path else z - previous
         previous = z
-        if np.isfinite(time):
+        lateness = _lateness(old, distance, time) if old.hits else 0.0
+        if np.isfinite(time) and lateness < cut:
             start = time if count == 0 else start  # clocks may count from long ago
-            count += 1
-            sum_s += distance
-            sum_t += time - start
-            sum_st += distance * (time - start)
-    covariance = sum_st - sum_s * sum_t / max(count, 1.0)
-    return 2 * covariance / (LIGHT_SPEED * layout.time_resolution**2)
+            count, worst = count + 1, max(worst, lateness)
+            sum_s, sum_ss = sum_s + distance, sum_ss + distance * distance
+            sum_t, sum_st = sum_t + (time - start), sum_st + distance * (time - start)
+    mean_s, mean_t = sum_s / max(count, 1.0), sum_t / max(count, 1.0)
+    spread, covariance = sum_ss - sum_s * mean_s, sum_st - sum_s * mean_t
+    return Clock(count, mean_s, start + mean_t, spread, covariance), worst
+
+
+@kernel
+def _timing(order: Any, found: Any, hits: Hits, layout: Layout, along_path: bool) -> float:
+    """The log of the odds that time rises along the path, or along z, at the speed of light.
+
+    One noise hit's time could outweigh all the others, so the wildest times are left out first.
+    """
+    clock, cut, fewest = Clock(0.0, 0.0, 0.0, 0.0, 0.0), np.inf, 0.0
+    for _ in range(2 * MAX_TRIMS):  # in turn, fit the line and find the worst time that it holds
+        trimmed, worst = _set_clock(order, found, hits, layout, along_path, clock, cut)
+        if trimmed.hits < fewest:
+            break
+        if fewest == 0:
+            fewest = max(trimmed.hits / 2, 3.0)
+        elif trimmed.hits == clock.hits:
+            if worst < WILD_TIME * layout.time_resolution:
+                break
+            cut = 0.9 * worst
+        clock = trimmed
+    return 2 * clock.covariance / (LIGHT_SPEED * layout.time_resolution**2)
 
 
 @kernel
