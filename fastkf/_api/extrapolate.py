@@ -23,10 +23,12 @@ SLOT = Traveller.offsets()
 
 def _slots(tracks: Mapping[str, Any], z: ArrayLike) -> np.ndarray:
     """The records of `Traveller`, one column a track, without their cells."""
-    names = column_names(tracks)
+    names = column_names(tracks, "tracks", "qop")
     missing = [name for name in (*STATE, "z", "cov", "cos_theta") if name not in names]
     if missing:
         raise InputError(f"the tracks lack {', '.join(missing)}; they have: {', '.join(names)}")
+    if getattr(tracks["z"], "ndim", 1) > 1:
+        raise InputError("the tracks are nested in events; flatten them first, with ak.flatten")
     slots = np.zeros((Traveller.SIZE, len(tracks["z"])))
     try:
         slots[: SLOT.covariance] = [np.asarray(tracks[name]) for name in STATE]

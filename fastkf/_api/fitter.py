@@ -1,7 +1,9 @@
 """The track fit."""
 
 import dataclasses
+import functools
 import json
+import logging
 import math
 import os
 from collections.abc import Iterable, Mapping
@@ -31,6 +33,8 @@ from fastkf._model.field import FieldMap, UniformField, field_hash
 from fastkf._model.geometry import fit_geometry
 from fastkf._model.particle import Particle, as_particle
 
+logger = logging.getLogger("fastkf")
+
 PRECISIONS = ("double", "single")
 DEFAULT_MOMENTUM = 1.0  # GeV, for a straight track if the user gives none
 UNMEASURABLE = 4.0  # 1/GeV: the error of q/p that makes a track straight if the user gives none
@@ -38,6 +42,11 @@ PRIOR_WIDTH = 1e4
 MM_PER_METRE = 1000.0
 
 Path = str | os.PathLike[str]
+
+
+@functools.cache  # once is enough for an event loop
+def _warn_of_unit(unit: str) -> None:
+    logger.warning("arrays are taken to be in mm: length_unit = %r applies to files only", unit)
 
 
 class Fitter:
@@ -148,6 +157,8 @@ class Fitter:
         unmatched = int(results.integers[UNMATCHED].sum())
         if check:
             self._check_match(unmatched, int(flat.offsets[-1]))
+            if (unit := self.detector.input.get("length_unit", "mm")) != "mm":
+                _warn_of_unit(str(unit))
         columns = {"event": given.event} | track_columns(results)
         if per_hit is not None:
             columns |= hit_columns(per_hit, self._plan, given.offsets, cluster_of)

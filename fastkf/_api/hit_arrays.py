@@ -16,13 +16,13 @@ class FlatHits(NamedTuple):
     nesting: list[np.ndarray]  # the counts of tracks in events, innermost first
 
 
-def column_names(hits: Any) -> list[str]:
+def column_names(hits: Any, what: str = "hits", example: str = "hit_x") -> list[str]:
     if isinstance(hits, Mapping):
         return [str(name) for name in hits]
     if isinstance(hits, ak.Array | ak.Record) and hits.fields:
         return list(hits.fields)
     raise InputError(
-        "hits must be Awkward records or a mapping of arrays, with names such as hit_x, "
+        f"{what} must be Awkward records or a mapping of arrays, with names such as {example}, "
         f"not {type(hits).__name__}"
     )
 
@@ -103,14 +103,34 @@ def _events(hits: Any, tracks: int, nesting: list[np.ndarray]) -> np.ndarray:
     return numbers
 
 
+def _refuse_merged(track: ak.Array) -> None:
+    if ak.any(ak.min(track, axis=-1) != ak.max(track, axis=-1)):
+        raise InputError(
+            "the track column changes within a list of hits, which would be fitted as one track; "
+            "give each track its own list, or use fit_files, which splits them"
+        )
+
+
+def _labels_by_track(hits: Any, bounds: np.ndarray, hit_count: int) -> dict[str, Any]:
+    """The labels of flat hits, with those that are given hit by hit cut into tracks."""
+    labels = {name: hits[name] for name in column_names(hits) if name in ("event", "track")}
+    for name, column in labels.items():
+        if len(column) == hit_count != len(bounds) - 1:
+            labels[name] = ak.unflatten(column[bounds[0] : bounds[-1]], np.diff(bounds))
+            if name == "track":
+                _refuse_merged(labels[name])
+    return labels
+
+
 def flatten_hits(hits: Any, names: list[str], offsets: Any) -> FlatHits:
     if isinstance(hits, ak.Record):  # one entry of a tree
         hits = ak.Array(hits.layout.array[hits.layout.at : hits.layout.at + 1])
     if offsets is not None:
         columns = {name: _numbers(name, hits[name]) for name in names}
         bounds = _checked_offsets(offsets, columns)
+        labels = _labels_by_track(hits, bounds, len(columns[names[0]]))
         columns = {name: column[bounds[0] : bounds[-1]] for name, column in columns.items()}
-        return FlatHits(bounds - bounds[0], columns, _events(hits, len(bounds) - 1, []), [])
+        return FlatHits(bounds - bounds[0], columns, _events(labels, len(bounds) - 1, []), [])
     columns, shape = {}, None
     for name in names:
         columns[name], counts = _unnest(name, hits[name])
@@ -118,6 +138,8 @@ def flatten_hits(hits: Any, names: list[str], offsets: Any) -> FlatHits:
         if len(counts) != len(shape) or not all(map(np.array_equal, counts, shape)):
             raise InputError(f"{name} and {names[0]} differ in their numbers of tracks or hits")
     assert shape is not None
+    if "track" in column_names(hits) and ak.Array(hits["track"]).ndim == len(shape) + 1:
+        _refuse_merged(ak.Array(hits["track"]))
     bounds = np.zeros(len(shape[-1]) + 1, np.int64)
     np.cumsum(shape[-1], out=bounds[1:])
     return FlatHits(bounds, columns, _events(hits, len(shape[-1]), shape[:-1]), shape[-2::-1])

@@ -16,7 +16,10 @@ from fastkf._model.particle import Particle, as_particle
 
 def _components(name: str, values: ArrayLike, *shape: int) -> np.ndarray:
     """The array with its trailing axes, which must have this shape, moved to the front."""
-    array = np.asarray(values, float)
+    try:
+        array = np.asarray(values, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of numbers, not {values!r:.80}") from None
     if array.shape[-len(shape) :] != shape:
         wanted = ", ".join(map(str, shape))
         raise InputError(f"{name} must have the shape (..., {wanted}), not {array.shape}")

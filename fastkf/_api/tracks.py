@@ -13,7 +13,8 @@ class Tracks(Mapping[str, Any]):
     """Columns by name, one entry a track, in the input's order.
 
     A per-track column is a NumPy array. A per-hit column is a jagged Awkward array that lines up
-    with the input's hits. `size` is the number of tracks.
+    with the input's hits. `size` is the number of tracks, and `len` that of the columns. A mask,
+    a slice or an array of indices selects tracks.
     """
 
     def __init__(
@@ -24,10 +25,13 @@ class Tracks(Mapping[str, Any]):
         self.size = len(columns["status"])
         self._unmatched_hits = unmatched_hits
 
-    def __getitem__(self, name: str) -> Any:
-        if name not in self._columns:
-            raise KeyError(str(unknown("column", name, self._columns)))
-        return self._columns[name]
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, slice) or np.ndim(key) == 1:
+            rows = np.arange(self.size)[key if isinstance(key, slice) else np.asarray(key)]
+            return Tracks({name: column[rows] for name, column in self.items()}, [])
+        if key not in self._columns:
+            raise KeyError(str(unknown("column", key, self._columns)))
+        return self._columns[key]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._columns)

@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import logging
+import re
 import signal
 import sys
 from collections.abc import Sequence
@@ -29,6 +30,8 @@ def _parser() -> argparse.ArgumentParser:
         command = commands.add_parser(
             name, help=description.partition("\n")[0], description=description
         )
+        # Before Python 3.14, argparse takes -2e3 for an option.
+        command._negative_number_matcher = re.compile(r"-\.?\d")
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     return parser

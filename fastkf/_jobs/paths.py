@@ -9,6 +9,7 @@ from pathlib import Path
 
 from fastkf._errors import InputError, unknown
 from fastkf._io.binary import PARQUET_SUFFIXES
+from fastkf._io.results import read_metadata
 from fastkf._io.text import PathLike, existing_file, listing
 
 FORMATS = {".root": "root"} | dict.fromkeys(PARQUET_SUFFIXES, "parquet")
@@ -29,6 +30,14 @@ def _in_folder(folder: Path, output: Path) -> list[Path]:
     return sorted(found)
 
 
+def _is_own_output(path: Path, output: Path) -> bool:
+    """Whether `path` holds fits in the job's place for them. Hits there are still an input."""
+    try:
+        return path.resolve().is_relative_to(output.resolve()) and "options" in read_metadata(path)
+    except (InputError, OSError):
+        return False
+
+
 def find_inputs(inputs: Sequence[PathLike], output: Path) -> list[Path]:
     """The files that these files, folders and patterns name, each once."""
     found = []
@@ -43,8 +52,10 @@ def find_inputs(inputs: Sequence[PathLike], output: Path) -> list[Path]:
         for match in map(Path, matches):
             if match.is_dir():
                 found += _in_folder(match, output.resolve())
-            else:  # a match that is a dead link fails by itself, like a damaged file
-                found.append(match if is_pattern else existing_file(match))
+            elif not is_pattern:
+                found.append(existing_file(match))
+            elif not _is_own_output(match, output):
+                found.append(match)  # a dead link fails by itself, like a damaged file
     if not found:
         raise InputError("there are no input files")
     distinct: dict[str, Path] = {}

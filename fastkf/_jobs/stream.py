@@ -20,7 +20,9 @@ from fastkf._io.hit_file import HitFile, ScatterCheck, open_hits
 from fastkf._io.layout import Layout
 from fastkf._io.results import FORMAT_VERSION, HIT_COUNTER, results_writer
 from fastkf._io.writers import Columns, Write
+from fastkf._jobs.doubts import doubt_about
 from fastkf._jobs.resume import describe_input
+from fastkf._jobs.summary import logger
 from fastkf._kernels.status import Status
 from fastkf._version import __version__
 
@@ -141,6 +143,8 @@ def fit_range(
             if entries is None:
                 probe.add(batch)
             tracks = job.fitter.fit(batch.hits, batch.offsets, check=False)
+            if not statuses and (doubt := doubt_about(tracks, job.fitter)):
+                logger.warning("%s: %s", source, doubt)
             counts = np.bincount(tracks["status"])
             statuses.update({Status(code).name: int(n) for code, n in enumerate(counts) if n})
             yield _output_columns(batch, tracks)

@@ -1,6 +1,8 @@
 """How a track's fit ended, and what describes a fitted track. Files hold these numbers."""
 
 from enum import IntEnum, IntFlag
+from numbers import Integral
+from typing import Any
 
 
 class Status(IntEnum):
@@ -31,3 +33,8 @@ class Flag(IntFlag):
     REORDERED = 128
     SHORTENED = 256
     CHARGE_UNSURE = 512
+
+    @classmethod
+    def _missing_(cls, value: object) -> Any:
+        """Take NumPy's integers too, as `Status` does."""
+        return super()._missing_(int(value) if isinstance(value, Integral) else value)

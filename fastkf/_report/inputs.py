@@ -27,6 +27,7 @@ FIT_COLUMNS = (*STATE, "z", "cov", *_DERIVED, "event", "status", "flags", "chi2"
 TRUTH_COLUMNS = tuple(f"true_{name}" for name in STATE)
 OPTIONAL_TRUTH = ("event", "nhit", "true_px", "true_py", "true_pz", "true_stopped")
 CHUNK = 1_000_000  # values of one column
+FAR_SIGMAS = 200  # well beyond the pulls of a fit with no process noise
 FIRST_HITS = 20_000  # the tracks that are drawn are chosen among so many hits
 
 
@@ -76,7 +77,19 @@ def read_truth(path: PathLike, tree: str, fits: Mapping[str, Any]) -> dict[str, 
         )
     if "event" in truth and not np.array_equal(truth["event"], fits["event"]):
         raise InputError(f"{path} has other event numbers than the fitted tracks")
+    if _unrelated(truth["true_x"], fits):
+        raise InputError(f"{path} holds other particles than the fitted tracks: their x disagree")
     return {"nhit": fits["nhit"]} | truth
+
+
+def _unrelated(true_x: np.ndarray, fits: Mapping[str, Any]) -> bool:
+    """Whether the fits are far from their truth, and about as near to that of the next track."""
+    fitted = fits["status"] == 0
+    x, true_x, sigma = fits["x"][fitted], true_x[fitted], np.sqrt(fits["cov"][fitted, 0])
+    if len(x) < 2:
+        return False
+    own, others = (np.median(abs(x - np.roll(true_x, shift)) / sigma) for shift in (0, 1))
+    return bool(own > max(FAR_SIGMAS, others / 2))
 
 
 def fitted_input(metadata: Mapping[str, Any]) -> Path | None:

@@ -224,3 +224,54 @@ def test_the_largest_detector_and_track_fit():
 def test_bad_input_is_an_error_that_names_the_cause(hits, call, message):
     with pytest.raises(InputError, match=message):
         call(hits)
+
+
+def test_a_mask_selects_tracks_with_their_per_hit_columns(hits):
+    tracks = fastkf.fit(hits[:50], smooth=True)
+    chosen = tracks["p"] > 3
+    assert 0 < tracks[chosen].size == chosen.sum() < 50
+    assert ak.array_equal(
+        tracks[chosen].to_awkward(),
+        tracks.to_awkward()[chosen],
+        equal_nan=True,
+        same_content_types=False,
+    )
+    assert tracks[3:5]["event"].tolist() == tracks[[3, 4]]["event"].tolist() == [3, 4]
+
+
+def test_flags_take_their_names_from_the_column(expected):
+    named = [fastkf.Flag(value) for value in expected["flags"]]
+    assert [flags.value for flags in named] == expected["flags"].tolist()
+
+
+@pytest.mark.parametrize("flat", [False, True])
+def test_labels_may_be_given_hit_by_hit_but_cannot_merge_tracks(hits, flat):
+    some = hits[ak.num(hits.hit_z) > 5][:3]
+    place = ak.local_index(some.hit_z)
+    offsets = np.append(0, np.cumsum(ak.num(place))) if flat else None
+
+    def fitted(track):
+        columns = {name: some[name] for name in NAMES} | {"track": track}
+        columns["event"] = 0 * place + [7, 8, 9]
+        if flat:
+            columns = {name: ak.flatten(column).to_numpy() for name, column in columns.items()}
+        return fastkf.fit(columns, offsets=offsets)
+
+    assert fitted(0 * place)["event"].tolist() == [7, 8, 9]
+    with pytest.raises(InputError, match="track column changes"):
+        fitted(place // 4)
+
+
+def test_a_unit_for_files_is_not_applied_to_arrays_in_silence(hits, expected, caplog):
+    detector = fastkf.load_detector("ical").replace(input={"length_unit": "cm"})
+    assert_identical(fastkf.fit(hits, detector), expected)
+    assert "files only" in caplog.text
+
+
+def test_the_wrong_kind_of_argument_is_named(expected):
+    with pytest.raises(InputError, match="nested in events"):
+        Fitter().extrapolate(ak.unflatten(expected[:4].to_awkward(), 2), 0)
+    with pytest.raises(InputError, match="tracks must be"):
+        Fitter().extrapolate(expected.to_pandas(), 0)
+    with pytest.raises(InputError, match="field must be an array"):
+        fastkf.noise_inputs([0, 0, 0, 0, 1], "iron", fastkf.UniformField(0, 1, 0))

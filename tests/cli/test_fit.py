@@ -151,3 +151,31 @@ def test_the_version_is_printed_without_loading_numba():
     run = subprocess.run(command, capture_output=True, text=True, check=True)
     assert run.stdout == f"fastkf {__version__}\n"
     assert "numba" not in run.stderr
+
+
+def test_a_pattern_does_not_take_the_jobs_own_outputs_for_inputs(capsys):
+    command = "**/*.root -o fits/ --resume"
+    assert fit(command) == 0
+    assert fit(command) == 0
+    assert "Kept 1 finished file" in capsys.readouterr().out
+    write_ttree("fits/more.root", HITS)
+    assert fit(command) == 1
+    assert "is an input" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("scale", "shift", "hint"), [(0.1, 0, "median chi2/ndf is 0."), (1, 1e5, "too little field")]
+)
+def test_a_wrong_unit_or_origin_across_the_planes_gets_a_warning(capsys, scale, shift, hint):
+    events = fastkf.simulate(200)
+    columns = {name: events[name] * scale + shift for name in ("hit_x", "hit_y")}
+    write_ttree("odd.root", columns | {"hit_z": events.hit_z})
+    assert fit("odd.root -o fits.root") == 0
+    assert hint in capsys.readouterr().err
+
+
+def test_a_negative_number_may_have_an_exponent():
+    field = PRESETS / "ical_field.npz"
+    for name, offset in ("a", "-2e2"), ("b", "-200"):
+        assert fit(f"hits.root -o {name}.root --field-map {field} --field-offset {offset} 0 0") == 0
+    assert read_results("a.root").metadata == read_results("b.root").metadata

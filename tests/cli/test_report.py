@@ -128,3 +128,11 @@ def test_the_wrong_file_is_named_and_nothing_is_written(tmp_path, fits, capsys):
         assert main(["report", *map(str, arguments), "-o", str(tmp_path / "out")]) == 1
         assert cause in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
+
+
+def test_the_truth_of_other_particles_is_refused(tmp_path, capsys):
+    fits, _ = simulated(tmp_path, 20)
+    other = str(tmp_path / "other.root")
+    assert main(["simulate", "-n", "20", "--seed", "77", "-o", other]) == 0
+    assert main(["report", str(fits), "--truth", other, "-o", str(tmp_path / "out")]) == 1
+    assert "other particles" in capsys.readouterr().err
