@@ -127,6 +127,10 @@ class Array:
         """One full vector of consecutive elements, from `start + offset`."""
         return Lanes(self.builder, self._read(start, self.width, offset))
 
+    def span(self, start: Lanes | int, count: int) -> Lanes:
+        """Any number of consecutive elements as one value, for `store` to copy."""
+        return Lanes(self.builder, self._read(start, count))
+
     def reference(self, start: Lanes | int, offset: int = 0) -> Lanes:
         """As `load`, but read again at every use, so that it takes no register meanwhile."""
         pointer = self._pointer(start, self.width, offset)

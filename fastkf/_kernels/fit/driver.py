@@ -169,7 +169,7 @@ def fit_tracks(hits: Hits, setup: Setup, results: Results, method: Any, per_hit:
     scratch = Scratch(new_way(longest, like), new_records(longest, HISTORY_SIZE, like), smoothed)
     width = fresh.tracks.shape[2]
     rows = np.zeros((width, longest, ROW_SIZE), like.dtype)
-    smoothed_rows = np.empty((width, len(smoothed), SMOOTHED_ROW))
+    smoothed_rows = np.empty((width, len(smoothed), SMOOTHED_ROW), np.float32)
     lane_pairs = np.empty((width, 2), np.int64)
     eigen = new_eigen_work(method, width)
 

@@ -9,6 +9,7 @@ from fastkf._kernels.fit.block import Block, Scratch, Smoothed
 from fastkf._kernels.fit.hits import BOTH_VIEWS
 from fastkf._kernels.fit.inputs import Hits, Layout
 from fastkf._kernels.fit.packing import TRACK, Surveyed
+from fastkf._kernels.matrix import Vector
 from fastkf._kernels.status import Flag, Status
 from fastkf._lanes import (
     VECTOR_BYTES,
@@ -28,7 +29,8 @@ INTEGERS = ("status", "flags", "charge", "ndf", "nhit", "unmatched", "passes")
 STATUS, FLAGS, CHARGE, NDF, NHIT, UNMATCHED, PASSES = range(len(INTEGERS))
 RESIDUALS = ("residual_u", "residual_v", "residual_u_error", "residual_v_error")
 SMOOTHED = Smoothed.offsets()
-SMOOTHED_ROW = SMOOTHED.residual_covariance  # the slots that are written out
+# A node's float32 results: the covariance, a gap that keeps the vectors whole, and the residuals.
+ROW_RESIDUALS, SMOOTHED_ROW = 16, 20
 
 
 class Results(NamedTuple):
@@ -121,7 +123,7 @@ def prefetch_hit_results(out: HitResults, block: Block, k: int) -> None:
 @inline
 def _transpose(scratch: Scratch, rows: Array, k: Lanes) -> None:
     node = Smoothed(scratch.smoothed, k)
-    numbers = (*node.state, *node.covariance, *node.residual, *node.residual_error)
+    numbers: Vector = (*node.covariance, 0.0, *node.residual, *node.residual_error)
     starts = (lane_numbers(numbers[0]) * to_index(rows.shape[1]) + k) * SMOOTHED_ROW
     rows.put_rows(starts, numbers)
 
@@ -131,6 +133,11 @@ def unpack_smoothed(scratch: Scratch, rows: Any, nodes: int) -> None:
     """Turn the lanes into one row a node, which `write_hits` copies in one piece."""
     for k in range(nodes):
         _transpose(scratch, rows, k)
+
+
+@inline
+def _copy_covariance(out: HitResults, hit: Lanes, row: Array) -> None:
+    out.covariance.store(hit * 15, row.span(0, 15))
 
 
 @kernel
@@ -149,11 +156,8 @@ def write_hits(
             continue
         row = rows[lane, node]
         for i in range(5):
-            out.state[i, at] = row[SMOOTHED.state + i]
-        for i in range(15):
-            out.covariance[at, i] = row[SMOOTHED.covariance + i]
+            out.state[i, at] = scratch.smoothed[node, SMOOTHED.state + i, lane]
+        _copy_covariance(out, at, row)
         for i in 0, 2:  # the residuals, then their errors
-            out.residuals[i, at] = row[SMOOTHED.residual + i + view]
-            out.residuals[i + 1, at] = (
-                row[SMOOTHED.residual + i + 1] if views == BOTH_VIEWS else np.nan
-            )
+            out.residuals[i, at] = row[ROW_RESIDUALS + i + view]
+            out.residuals[i + 1, at] = row[ROW_RESIDUALS + i + 1] if views == BOTH_VIEWS else np.nan
