@@ -138,8 +138,8 @@ def flatten_hits(hits: Any, names: list[str], offsets: Any) -> FlatHits:
         if len(counts) != len(shape) or not all(map(np.array_equal, counts, shape)):
             raise InputError(f"{name} and {names[0]} differ in their numbers of tracks or hits")
     assert shape is not None
-    if "track" in column_names(hits) and ak.Array(hits["track"]).ndim == len(shape) + 1:
-        _refuse_merged(ak.Array(hits["track"]))
+    if "track" in column_names(hits) and (track := ak.Array(hits["track"])).ndim == len(shape) + 1:
+        _refuse_merged(track)
     bounds = np.zeros(len(shape[-1]) + 1, np.int64)
     np.cumsum(shape[-1], out=bounds[1:])
     return FlatHits(bounds, columns, _events(hits, len(shape[-1]), shape[:-1]), shape[-2::-1])

@@ -26,7 +26,7 @@ class Tracks(Mapping[str, Any]):
         self._unmatched_hits = unmatched_hits
 
     def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, slice) or np.ndim(key) == 1:
+        if isinstance(key, slice) or (not isinstance(key, str) and np.ndim(key) == 1):
             rows = np.arange(self.size)[key if isinstance(key, slice) else np.asarray(key)]
             return Tracks({name: column[rows] for name, column in self.items()}, [])
         if key not in self._columns:

@@ -16,7 +16,7 @@ class Track(Record):
     """One record a block."""
 
     number = Slot()  # its index among the tracks
-    first_hit = Slot()  # likewise; only a hint for the cache
+    first_hit = Slot()  # its first index among the hits; only a hint for the cache
     nodes = Slot()  # 0 in a lane that has no work
     flight = Slot()
     z = Slot()  # of node 0

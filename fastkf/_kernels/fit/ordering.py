@@ -87,14 +87,14 @@ def _timing(order: Any, found: Any, hits: Hits, layout: Layout, along_path: bool
 
     One noise hit's time could outweigh all the others, so the wildest times are left out first.
     """
-    clock, cut, fewest = Clock(0.0, 0.0, 0.0, 0.0, 0.0), np.inf, 0.0
-    for _ in range(2 * MAX_TRIMS):  # in turn, fit the line and find the worst time that it holds
+    unset, cut = Clock(0.0, 0.0, 0.0, 0.0, 0.0), np.inf
+    clock, _ = _set_clock(order, found, hits, layout, along_path, unset, cut)
+    fewest = max(clock.hits / 2, 3.0)
+    for _ in range(2 * MAX_TRIMS - 1):  # in turn, find the line's worst time and fit it again
         trimmed, worst = _set_clock(order, found, hits, layout, along_path, clock, cut)
         if trimmed.hits < fewest:
             break
-        if fewest == 0:
-            fewest = max(trimmed.hits / 2, 3.0)
-        elif trimmed.hits == clock.hits:
+        if trimmed.hits == clock.hits:
             if worst < WILD_TIME * layout.time_resolution:
                 break
             cut = 0.9 * worst

@@ -12,12 +12,12 @@ from fastkf._kernels.fit.packing import TRACK, Surveyed
 from fastkf._kernels.matrix import Vector
 from fastkf._kernels.status import Flag, Status
 from fastkf._lanes import (
-    VECTOR_BYTES,
     Array,
     Lanes,
     inline,
     inline_kernel,
     kernel,
+    lane_count,
     lane_numbers,
     prefetch,
     to_index,
@@ -31,6 +31,7 @@ RESIDUALS = ("residual_u", "residual_v", "residual_u_error", "residual_v_error")
 SMOOTHED = Smoothed.offsets()
 # A node's float32 results: the covariance, a gap that keeps the vectors whole, and the residuals.
 ROW_RESIDUALS, SMOOTHED_ROW = 16, 20
+LANES = lane_count(float)  # per-hit results are always in double precision
 
 
 class Results(NamedTuple):
@@ -109,14 +110,14 @@ def prefetch_hit_results(out: HitResults, block: Block, k: int) -> None:
 
     The smoother's arithmetic then hides the wait for memory.
     """
-    count, width = len(out.covariance), VECTOR_BYTES // 8
+    count = len(out.covariance)
     if count:
-        hit = out.first + int(block.tracks[0, TRACK.first_hit, k & (width - 1)]) + (k & -width)
+        hit = out.first + int(block.tracks[0, TRACK.first_hit, k & (LANES - 1)]) + (k & -LANES)
         for i in range(5):
             prefetch(out.state, i * count + hit)
         for i in range(4):
             prefetch(out.residuals, i * count + hit)
-        for i in range(width):
+        for i in range(LANES):
             prefetch(out.covariance, 15 * hit + 16 * i)
 
 

@@ -285,12 +285,12 @@ def survey_track(
     if options.robust:
         _drop_strays(order[:turn], found)
     track.plain = are_points(hits) and steady != 0 and done == AS_GIVEN and not options.shorten
-    if track.plain and not options.robust and unbroken:
-        track.used, track.nodes, track.coordinates = len(order), len(order), 2 * len(order)
-    elif track.plain and not options.robust:
-        _number_plain_nodes(found[start : start + len(order)], layout, track)
-    else:
+    if options.robust or not track.plain:
         _number_nodes(order, found, layout, track)
+    elif unbroken:
+        track.used, track.nodes, track.coordinates = len(order), len(order), 2 * len(order)
+    else:
+        _number_plain_nodes(found[start : start + len(order)], layout, track)
     if done != AS_GIVEN:
         track.flags |= Flag.REORDERED.value
     if track.used < turn:
