@@ -9,9 +9,9 @@ import pytest
 import uproot
 
 from fastkf._api.fitter import Fitter
-from fastkf._api.threads import thread_count
-from fastkf._io.writers import COMPRESSION
+from fastkf._io.results.writers import COMPRESSION
 from fastkf._jobs.files import fit_files
+from fastkf._maths.threads import thread_count
 
 SAMPLE = Path(__file__).parents[1] / "tests" / "data" / "paper_5gev.root"
 BRANCHES = ("event", "hit_layer", "hit_x", "hit_y", "hit_z", "hit_t")

@@ -194,7 +194,7 @@ def test_first_run_compiles_to_full_width_vectors(benchmark, tmp_path):
     code = (
         "import fastkf, time; started = time.perf_counter();"
         "fastkf.fit({f'hit_{axis}': [[]] for axis in 'xyz'}); print(time.perf_counter() - started);"
-        "from fastkf._kernels.fit.driver import fit_tracks as f; print(*f.inspect_asm().values())"
+        "from fastkf._fit.driver import fit_tracks as f; print(*f.inspect_asm().values())"
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     command = functools.partial(subprocess.check_output, text=True, env=environment)

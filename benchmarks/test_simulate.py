@@ -3,7 +3,7 @@
 import timeit
 
 from fastkf._api.fitter import Fitter
-from fastkf._api.simulation.sample import simulate
+from fastkf._simulate.sample import simulate
 
 TRACKS = 20_000
 ROUNDS = 5

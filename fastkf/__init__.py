@@ -13,36 +13,37 @@ if TYPE_CHECKING:
     from fastkf._api.fitter import Fitter, fit
     from fastkf._api.noise_inputs import noise_inputs
     from fastkf._api.process_noise import noise_coefficients, noise_ode_matrix, process_noise
-    from fastkf._api.simulation.sample import simulate
     from fastkf._api.tracks import Tracks
-    from fastkf._io.detector_file import load_detector
-    from fastkf._io.field_maps import read_field_map
+    from fastkf._detector.detector import Detector
+    from fastkf._detector.field.magnet import FieldMap, UniformField
+    from fastkf._detector.material.material import Material
+    from fastkf._detector.particle import Particle
+    from fastkf._detector.stack import Plane, Slab
+    from fastkf._io.detector_files.reader import load_detector
+    from fastkf._io.fields.maps import read_field_map
     from fastkf._jobs.files import fit_files
     from fastkf._jobs.readers import read_hits, read_tracks
     from fastkf._jobs.run_alignment import align
-    from fastkf._kernels.status import Flag, Status
-    from fastkf._model.detector import Detector, Plane, Slab
-    from fastkf._model.magnet import FieldMap, UniformField
-    from fastkf._model.material import Material
-    from fastkf._model.particle import Particle
+    from fastkf._simulate.sample import simulate
+    from fastkf._status import Flag, Status
 
 # Numba and Awkward take a second to import, so a name's module loads when it is first used.
 _MODULES = {
     "_api.fitter": ("Fitter", "fit"),
     "_api.process_noise": ("noise_coefficients", "noise_ode_matrix", "process_noise"),
     "_api.noise_inputs": ("noise_inputs",),
-    "_api.simulation.sample": ("simulate",),
+    "_simulate.sample": ("simulate",),
     "_api.tracks": ("Tracks",),
-    "_io.detector_file": ("load_detector",),
-    "_io.field_maps": ("read_field_map",),
+    "_io.detector_files.reader": ("load_detector",),
+    "_io.fields.maps": ("read_field_map",),
     "_jobs.run_alignment": ("align",),
     "_jobs.files": ("fit_files",),
     "_jobs.readers": ("read_hits", "read_tracks"),
-    "_kernels.status": ("Flag", "Status"),
-    "_model.detector": ("Detector", "Plane", "Slab"),
-    "_model.magnet": ("FieldMap", "UniformField"),
-    "_model.material": ("Material",),
-    "_model.particle": ("Particle",),
+    "_status": ("Flag", "Status"),
+    "_detector.detector": ("Detector", "Plane", "Slab"),
+    "_detector.field.magnet": ("FieldMap", "UniformField"),
+    "_detector.material.material": ("Material",),
+    "_detector.particle": ("Particle",),
 }
 
 __all__ = [

@@ -6,8 +6,8 @@ import awkward as ak
 import numpy as np
 import uproot
 
-from fastkf._io.results import read_results
-from fastkf._io.writers import tree_writer
+from fastkf._io.results.reader import read_results
+from fastkf._io.results.writers import tree_writer
 
 SAMPLE = Path(__file__).parent / "data" / "paper_5gev.root"
 POSITIONS = ("hit_x", "hit_y", "hit_z")

@@ -16,10 +16,10 @@ import uproot
 
 import fastkf
 import fastkf.jit
-from fastkf._api.alignment.iteration import Alignment, Iteration
-from fastkf._api.simulation.sample import Simulation
+from fastkf._align.iteration import Alignment, Iteration
 from fastkf._cli import _parser
-from fastkf._kernels.fit.embedded import Fits
+from fastkf._fit.embedded import Fits
+from fastkf._simulate.sample import Simulation
 
 LISTS = Path(__file__).parent / "data" / "interface"
 

@@ -21,7 +21,7 @@ slow = pytest.mark.skipif(
 )
 SCRIPT = """
 import pathlib, re, sys, fastkf
-from fastkf._kernels.fit.driver import fit_tracks
+from fastkf._fit.driver import fit_tracks
 fastkf.fit_files(sys.argv[1], "fits.root", fastkf.Fitter(smooth=True))
 for name, inspect in ("fit.s", fit_tracks.inspect_asm), ("fit.ll", fit_tracks.inspect_llvm):
     pathlib.Path(name).write_text(inspect(fit_tracks.signatures[0]))

@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
+from fastkf._detector.detector import Detector
+from fastkf._detector.surface_tables import surface_tables
 from fastkf._errors import InputError
-from fastkf._model.detector import Detector
-from fastkf._model.surface_tables import surface_tables
 
 
 @functools.lru_cache(maxsize=8)

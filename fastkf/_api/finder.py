@@ -10,18 +10,18 @@ import numpy as np
 
 from fastkf._api.hit_arrays import FlatHits, column_names, flatten_hits
 from fastkf._api.strip_hits import cluster_strips
-from fastkf._api.threads import run_in_slices
 from fastkf._api.tracks import Tracks
+from fastkf._checks import number
+from fastkf._detector.detector import Detector
+from fastkf._detector.particle import Particle
 from fastkf._errors import InputError
-from fastkf._kernels.find.cuts import MAX_EVENT_HITS
-from fastkf._kernels.find.event_loop import allocate, find_tracks
-from fastkf._kernels.find.workspace import FOUND, HitColumns, Records
-from fastkf._kernels.status import Flag, Status
+from fastkf._find.cuts import MAX_EVENT_HITS
+from fastkf._find.event_loop import allocate, find_tracks
+from fastkf._find.geometry import find_geometry
+from fastkf._find.workspace import FOUND, HitColumns, Records
 from fastkf._lanes import Indices
-from fastkf._model.checks import number
-from fastkf._model.detector import Detector
-from fastkf._model.find_geometry import find_geometry
-from fastkf._model.particle import Particle
+from fastkf._maths.threads import run_in_slices
+from fastkf._status import Flag, Status
 
 if TYPE_CHECKING:
     from fastkf._api.fitter import Fitter

@@ -16,17 +16,17 @@ from fastkf._api.hit_arrays import column_names, flatten_hits
 from fastkf._api.plan import make_plan
 from fastkf._api.run_fit import hit_columns, run_fit, track_columns, unmatched_hits
 from fastkf._api.state_at_z import extrapolate_tracks
-from fastkf._api.threads import thread_count
 from fastkf._api.tracks import Tracks
+from fastkf._checks import number
+from fastkf._detector.detector import Detector
+from fastkf._detector.field.magnet import FieldMap, UniformField, field_hash
+from fastkf._detector.particle import Particle, as_particle
 from fastkf._errors import InputError, unknown
-from fastkf._io.detector_file import load_detector
-from fastkf._io.field_maps import read_field_map
-from fastkf._kernels.fit.inputs import DIRECTIONS
-from fastkf._kernels.propagation.step_noise import NOISE_METHODS
-from fastkf._model.checks import number
-from fastkf._model.detector import Detector
-from fastkf._model.magnet import FieldMap, UniformField, field_hash
-from fastkf._model.particle import Particle, as_particle
+from fastkf._io.detector_files.reader import load_detector
+from fastkf._io.fields.maps import read_field_map
+from fastkf._maths.threads import thread_count
+from fastkf._options import DIRECTIONS
+from fastkf._propagation.step_noise import NOISE_METHODS
 
 logger = logging.getLogger("fastkf")
 

@@ -7,7 +7,7 @@ import awkward as ak
 import numpy as np
 
 from fastkf._errors import InputError
-from fastkf._model.times import from_middle
+from fastkf._measurements.times import from_middle
 
 _FLAT = np.ndarray, ak.contents.NumpyArray
 

@@ -5,15 +5,16 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastkf._constants import ROSSI_ENERGY
+from fastkf._detector.field.lookup import LocalField
+from fastkf._detector.material.material import Material, as_material
+from fastkf._detector.particle import Particle, as_particle
 from fastkf._errors import InputError
-from fastkf._kernels.field import LocalField
-from fastkf._kernels.matrix import Matrix
-from fastkf._kernels.motion import Stopping, jacobian, noise_rate, slope_variance, straggling
-from fastkf._kernels.tables import ROSSI_ENERGY, curve_nodes, tabulate
 from fastkf._lanes import Real
-from fastkf._model.material import Material, as_material
-from fastkf._model.medium import stopping_curves
-from fastkf._model.particle import Particle, as_particle
+from fastkf._maths.matrix import Matrix
+from fastkf._propagation.medium import stopping_curves
+from fastkf._propagation.motion import Stopping, jacobian, noise_rate, slope_variance, straggling
+from fastkf._propagation.tables import curve_nodes, tabulate
 
 
 def _components(name: str, values: ArrayLike, *shape: int) -> np.ndarray:

@@ -7,22 +7,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastkf._detector.detector import Detector
+from fastkf._detector.particle import Particle
+from fastkf._detector.surface_tables import surface_tables
 from fastkf._errors import InputError
-from fastkf._kernels.fit.inputs import DIRECTIONS, Options, Setup
-from fastkf._kernels.fit.thresholds import (
+from fastkf._fit.geometry import FitGeometry, fit_geometry
+from fastkf._fit.inputs import Options, Setup
+from fastkf._fit.thresholds import (
     LOST_CHI2,
     LOST_HELIX_CHI2,
     LOST_STRAIGHT_CHI2,
     PRIOR_WIDTH,
     WIDEST_SEED_PRIORS,
 )
-from fastkf._kernels.noise.methods import Eig, Paper
-from fastkf._kernels.propagation.step_noise import NOISE_METHODS, Solver
 from fastkf._lanes.decorators import KnownTypes
-from fastkf._model.detector import Detector
-from fastkf._model.fit_geometry import FitGeometry, fit_geometry
-from fastkf._model.particle import Particle
-from fastkf._model.surface_tables import surface_tables
+from fastkf._noise.methods import Eig, Paper
+from fastkf._options import DIRECTIONS
+from fastkf._propagation.step_noise import NOISE_METHODS, Solver
 
 DEFAULT_MOMENTUM = 1.0  # GeV, for a straight track if the user gives none
 UNMEASURABLE = 4.0  # 1/GeV: the error of q/p that makes a track straight if the user gives none

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastkf._api.threads import run_in_slices
 from fastkf._errors import InputError, unknown
-from fastkf._kernels.noise.many_steps import ASYMMETRY, MAX_SIZE, MIN_SIZE, solve_steps
-from fastkf._kernels.noise.methods import Eig, Mankel, Method, Paper, Series
-from fastkf._kernels.noise.ode_matrix import ode_matrices
 from fastkf._lanes import Floats
+from fastkf._maths.threads import run_in_slices
+from fastkf._noise.many_steps import ASYMMETRY, MAX_SIZE, MIN_SIZE, solve_steps
+from fastkf._noise.methods import Eig, Mankel, Method, Paper, Series
+from fastkf._noise.ode_matrix import ode_matrices
 
 _METHODS: dict[str, Method] = {
     "series": Series(),

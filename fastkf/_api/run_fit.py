@@ -10,13 +10,12 @@ import numpy as np
 from fastkf._api.hit_arrays import FlatHits, hit_table
 from fastkf._api.plan import Plan
 from fastkf._api.strip_hits import strip_table
-from fastkf._api.threads import run_in_slices, thread_count
-from fastkf._kernels.alignment.linear_model import MODEL_SIZE
-from fastkf._kernels.fit.driver import fit_tracks
-from fastkf._kernels.fit.hits.preparation import NEEDS_DIGITS
-from fastkf._kernels.fit.inputs import Hits, Rows
-from fastkf._kernels.fit.output.hit_columns import RESIDUALS, HitResults
-from fastkf._kernels.fit.output.track_columns import (
+from fastkf._fit.driver import fit_tracks
+from fastkf._fit.hits.preparation import NEEDS_DIGITS
+from fastkf._fit.inputs import Hits, Rows
+from fastkf._fit.output.hit_columns import RESIDUALS, HitResults
+from fastkf._fit.output.linear_model import MODEL_SIZE
+from fastkf._fit.output.track_columns import (
     CHI2,
     COVARIANCES,
     INTEGERS,
@@ -29,9 +28,10 @@ from fastkf._kernels.fit.output.track_columns import (
     UNMATCHED,
     Results,
 )
-from fastkf._kernels.fit.thresholds import SUSPECT_CHI2
-from fastkf._kernels.status import Status
-from fastkf._kernels.strip_clustering import CLUSTER_COLUMNS, find_clusters
+from fastkf._fit.thresholds import SUSPECT_CHI2
+from fastkf._maths.threads import run_in_slices, thread_count
+from fastkf._measurements.strip_clustering import CLUSTER_COLUMNS, find_clusters
+from fastkf._status import Status
 
 # A slice is large enough to sort its tracks into even blocks, and small enough to stay in cache.
 SLICE_HITS = 160_000

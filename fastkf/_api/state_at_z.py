@@ -8,15 +8,15 @@ from numpy.typing import ArrayLike
 
 from fastkf._api.hit_arrays import column_names
 from fastkf._api.plan import Plan
-from fastkf._api.threads import run_in_slices
+from fastkf._detector.detector import Detector
+from fastkf._detector.particle import Particle
 from fastkf._errors import InputError
-from fastkf._kernels.fit.output.track_columns import STATE
-from fastkf._kernels.propagation.extrapolation import SLOT, Extrapolated, extrapolate_blocks
-from fastkf._kernels.status import Flag
+from fastkf._fit.geometry import slab_geometry
+from fastkf._fit.output.track_columns import STATE
 from fastkf._lanes import lane_count
-from fastkf._model.detector import Detector
-from fastkf._model.fit_geometry import slab_geometry
-from fastkf._model.particle import Particle
+from fastkf._maths.threads import run_in_slices
+from fastkf._propagation.extrapolation import SLOT, Extrapolated, extrapolate_blocks
+from fastkf._status import Flag
 
 SLICE_BLOCKS = 256
 

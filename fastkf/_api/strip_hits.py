@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from fastkf._api.hit_arrays import FlatHits, hit_table
-from fastkf._kernels.strip_clustering import CLUSTER_COLUMNS, STRIP_COLUMNS, find_clusters
-from fastkf._model.detector import Detector
-from fastkf._model.surface_tables import surface_tables
+from fastkf._detector.detector import Detector
+from fastkf._detector.surface_tables import surface_tables
+from fastkf._measurements.strip_clustering import CLUSTER_COLUMNS, STRIP_COLUMNS, find_clusters
 
 
 def strip_table(columns: Mapping[str, np.ndarray], start: int, stop: int) -> np.ndarray:

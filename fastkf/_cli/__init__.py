@@ -10,7 +10,7 @@ import sys
 from collections.abc import Sequence
 
 from fastkf._errors import InputError
-from fastkf._io.text import describe
+from fastkf._io.text.encodings import describe
 from fastkf._version import __version__
 
 _COMMANDS = (

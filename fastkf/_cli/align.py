@@ -17,10 +17,10 @@ from fastkf._cli.fit import (
     column_pairs,
     make_fitter,
 )
-from fastkf._io.storage import Address
+from fastkf._io.storage.locations import Address
 
 if TYPE_CHECKING:
-    from fastkf._api.alignment.iteration import Iteration
+    from fastkf._align.iteration import Iteration
 
 _OPTIONS = ("free", "max_iterations", "overwrite", "tree", "length_unit", "time_unit", "chunk_mb")
 _HEADER = "      tracks    chi2/ndf  errors widened by (mm)  largest move (mm)  step (sigmas)"
@@ -69,8 +69,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from fastkf._io.storage.paths import output_path, protect
     from fastkf._jobs.cluster import connect
-    from fastkf._jobs.paths import output_path, protect
     from fastkf._jobs.run_alignment import align
 
     output = output_path(args.output)

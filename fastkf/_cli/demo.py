@@ -17,12 +17,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from fastkf._api.fitter import Fitter
-    from fastkf._api.simulation.sample import Simulation
+    from fastkf._io.storage.paths import output_path
     from fastkf._jobs.files import fit_files
-    from fastkf._jobs.paths import output_path
     from fastkf._jobs.sample_file import simulate_file
     from fastkf._report.page import check_folder
     from fastkf._report.quality_page import NAME, make_report, summary_lines
+    from fastkf._simulate.sample import Simulation
 
     started, folder = time.perf_counter(), output_path(args.output)
     hits, fits = folder / "demo_hits.root", folder / "demo_fits.root"

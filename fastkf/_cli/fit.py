@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from fastkf._cli.common import given_options, progress_bar, stop_cleanly_on_sigterm
 from fastkf._errors import InputError
-from fastkf._io.storage import Address
+from fastkf._io.storage.locations import Address
 
 if TYPE_CHECKING:
     from fastkf._api.fitter import Fitter
@@ -159,9 +159,9 @@ def _add_file_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from fastkf._io.storage.paths import output_path, protect
     from fastkf._jobs.cluster import connect
     from fastkf._jobs.files import fit_files, job_error
-    from fastkf._jobs.paths import output_path, protect
 
     settings = [Address.parse(name).file for name in (args.field_map, args.detector) if name]
     protect(settings, [output_path(args.output)])
@@ -192,7 +192,7 @@ def run(args: argparse.Namespace) -> int:
 
 def make_fitter(args: argparse.Namespace) -> "Fitter":
     from fastkf._api.fitter import Fitter
-    from fastkf._io.field_maps import read_field_map
+    from fastkf._io.fields.maps import read_field_map
 
     given = given_options(args, _MAP_OPTIONS)
     if given and args.field_map is None:

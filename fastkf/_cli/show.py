@@ -26,7 +26,7 @@ def _table_lines(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterat
 
 
 def run(args: argparse.Namespace) -> int:
-    from fastkf._io.detector_file import load_detector
+    from fastkf._io.detector_files.reader import load_detector
     from fastkf._report.budget import BudgetLines
     from fastkf._report.detector_picture import detector_figure
     from fastkf._report.detector_words import describe_detector

@@ -71,11 +71,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from fastkf._api.simulation.sample import Simulation
-    from fastkf._io.detector_file import load_detector
-    from fastkf._io.field_maps import read_field_map
-    from fastkf._jobs.paths import protect
+    from fastkf._io.detector_files.reader import load_detector
+    from fastkf._io.fields.maps import read_field_map
+    from fastkf._io.storage.paths import protect
     from fastkf._jobs.sample_file import simulate_file
+    from fastkf._simulate.sample import Simulation
 
     started = time.perf_counter()
     protect(map(Path, filter(None, [args.field_map, args.detector])), [Path(args.output)])

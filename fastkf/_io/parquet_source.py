@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import awkward as ak
 import numpy as np
 
-from fastkf._io.binary import decoding, parquet_module
 from fastkf._io.schema import (
     MAX_NESTING,
     Chunk,
@@ -17,7 +16,8 @@ from fastkf._io.schema import (
     Request,
     nested,
 )
-from fastkf._io.storage import StoredFile
+from fastkf._io.storage.binary import decoding, parquet_module
+from fastkf._io.storage.locations import StoredFile
 
 _BUFFER = 1 << 20  # bytes; without one, pyarrow reads a whole row group at once
 

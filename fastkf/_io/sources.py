@@ -6,13 +6,13 @@ from contextlib import ExitStack, contextmanager
 import awkward as ak
 
 from fastkf._errors import InputError
-from fastkf._io.binary import file_format
 from fastkf._io.parquet_source import ParquetSource
+from fastkf._io.root.tree_source import TreeSource
 from fastkf._io.schema import Chunk, ColumnName, ColumnSource, ColumnType, Request
-from fastkf._io.storage import Address, PathLike, StoredFile, stored_file
-from fastkf._io.text_numbers import Kind
-from fastkf._io.text_table import TextTable
-from fastkf._io.tree_source import TreeSource
+from fastkf._io.storage.binary import file_format
+from fastkf._io.storage.locations import Address, PathLike, StoredFile, stored_file
+from fastkf._io.text.numbers import Kind
+from fastkf._io.text.table import TextTable
 
 __all__ = ["Request", "TextSource", "open_source", "source_of"]
 

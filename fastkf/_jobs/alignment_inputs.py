@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkf._api.alignment.track_sums import Summation, TrackSums, Trial
+from fastkf._align.track_sums import Summation, TrackSums, Trial
 from fastkf._api.hit_arrays import FlatHits
 from fastkf._errors import InputError
-from fastkf._io.hit_file import HitFile
-from fastkf._io.storage import Address
+from fastkf._io.hits.hit_file import HitFile
+from fastkf._io.storage.locations import Address
 from fastkf._jobs.cluster import _distributed, task_count
 from fastkf._jobs.stream import Job, MatchProbe
 from fastkf._jobs.summary import cause_of, logger

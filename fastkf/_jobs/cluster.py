@@ -16,12 +16,12 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from fastkf._errors import InputError
-from fastkf._io import spool
-from fastkf._io.atomic import workplace
-from fastkf._io.batches import Batch
-from fastkf._io.hit_file import HitFile, ScatterCheck
+from fastkf._io.hits.batches import Batch
+from fastkf._io.hits.hit_file import HitFile, ScatterCheck
 from fastkf._io.sources import TextSource
-from fastkf._io.storage import Address
+from fastkf._io.storage import spool
+from fastkf._io.storage.atomic import workplace
+from fastkf._io.storage.locations import Address
 from fastkf._jobs.found_tracks import copies_by_hit
 from fastkf._jobs.output_folder import Outputs
 from fastkf._jobs.stream import Job, MatchProbe, Tally, fit_batches, fit_file, protect_friends

@@ -11,14 +11,14 @@ from typing import Any
 
 from fastkf._api.fitter import Fitter
 from fastkf._errors import InputError
-from fastkf._io.atomic import remove_partials, workplace
-from fastkf._io.binary import parquet_module
-from fastkf._io.layout import make_layout
-from fastkf._io.storage import Address, PathLike
+from fastkf._io.hits.layout import make_layout
+from fastkf._io.storage.atomic import remove_partials, workplace
+from fastkf._io.storage.binary import parquet_module
+from fastkf._io.storage.locations import Address, PathLike
+from fastkf._io.storage.paths import is_folder, output_format, output_names, output_path, protect
 from fastkf._jobs.cluster import fit_on_cluster
 from fastkf._jobs.input_search import FoundInputs, Inputs
 from fastkf._jobs.output_folder import Outputs
-from fastkf._jobs.paths import is_folder, output_format, output_names, output_path, protect
 from fastkf._jobs.resume import finished_outputs
 from fastkf._jobs.stream import CHUNK_MB, Job, fit_file, hits_per_chunk, protect_friends
 from fastkf._jobs.summary import FileResult, JobSummary, cause_of, failure, logger

@@ -10,9 +10,9 @@ import numpy as np
 from fastkf._api.fitter import Fitter
 from fastkf._api.tracks import Tracks
 from fastkf._errors import InputError
-from fastkf._io.batches import Batch
-from fastkf._io.hit_file import HitFile
-from fastkf._io.layout import FileLayout
+from fastkf._io.hits.batches import Batch
+from fastkf._io.hits.hit_file import HitFile
+from fastkf._io.hits.layout import FileLayout
 
 PROBED_HITS = 100_000
 

@@ -10,10 +10,10 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from fastkf._errors import InputError, listing
-from fastkf._io.atomic import is_partial
-from fastkf._io.binary import MAGIC, file_format
-from fastkf._io.results import read_metadata
-from fastkf._io.storage import (
+from fastkf._io.results.reader import read_metadata
+from fastkf._io.storage.atomic import is_partial
+from fastkf._io.storage.binary import MAGIC, file_format
+from fastkf._io.storage.locations import (
     Address,
     Location,
     PathLike,
@@ -23,8 +23,8 @@ from fastkf._io.storage import (
     locate,
     stored_file,
 )
-from fastkf._io.text import open_text, read_text
-from fastkf._io.urls import Url, is_url
+from fastkf._io.storage.urls import Url, is_url
+from fastkf._io.text.encodings import open_text, read_text
 from fastkf._jobs.summary import logger
 
 MAX_LIST_DEPTH = 8  # of lists that name lists
@@ -256,7 +256,7 @@ def _is_folder(file: Location) -> bool:
         return os.path.isdir(file)
     if _HIT_FILE.search(file.name):  # a list of thousands needs no request for each
         return False
-    from fastkf._io.remote import Connection
+    from fastkf._io.storage.remote import Connection
 
     return Connection(file).is_folder()
 

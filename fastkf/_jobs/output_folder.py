@@ -4,8 +4,14 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from fastkf._errors import InputError
-from fastkf._io.atomic import Taken, check_unchanged, file_identity, put_in_place, remove_partials
-from fastkf._io.storage import Address
+from fastkf._io.storage.atomic import (
+    Taken,
+    check_unchanged,
+    file_identity,
+    put_in_place,
+    remove_partials,
+)
+from fastkf._io.storage.locations import Address
 from fastkf._jobs.resume import mismatch
 from fastkf._jobs.stream import Job, Tally
 from fastkf._jobs.summary import FileResult, input_label

@@ -10,9 +10,9 @@ import numpy as np
 
 from fastkf._api.fitter import Fitter
 from fastkf._api.tracks import Tracks
-from fastkf._io.batches import Batch
-from fastkf._kernels.status import Flag, Status
-from fastkf._model.magnet import FieldMap
+from fastkf._detector.field.magnet import FieldMap
+from fastkf._io.hits.batches import Batch
+from fastkf._status import Flag, Status
 
 ENOUGH_TRACKS = 100
 ENOUGH_FOR_AXIS = 10

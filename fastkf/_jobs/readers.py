@@ -9,16 +9,16 @@ import numpy as np
 from fastkf._api.fitter import Fitter
 from fastkf._api.tracks import Tracks
 from fastkf._errors import InputError, listing
-from fastkf._io.hit_file import open_hits
-from fastkf._io.layout import LABELS, FileLayout, make_layout
-from fastkf._io.results import read_results
-from fastkf._io.storage import Address, PathLike, locate
+from fastkf._io.hits.hit_file import open_hits
+from fastkf._io.hits.layout import LABELS, FileLayout, make_layout
+from fastkf._io.results.reader import read_results
+from fastkf._io.storage.locations import Address, PathLike, locate
 from fastkf._jobs.files import checked_fitter
 from fastkf._jobs.found_tracks import layout_for
 from fastkf._jobs.input_search import FoundInputs, Inputs
 from fastkf._jobs.stream import CHUNK_MB, hits_per_chunk, named_copies
 from fastkf._jobs.summary import logger
-from fastkf._model.input_columns import HIT_COLUMNS
+from fastkf._measurements.input_columns import HIT_COLUMNS
 
 
 def read_hits(

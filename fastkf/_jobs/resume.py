@@ -6,27 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from fastkf._errors import InputError
-from fastkf._io.friends import friend_location
-from fastkf._io.hit_file import HitFile
-from fastkf._io.results import read_metadata
-from fastkf._io.storage import Address, Location, canonical, stored_file
-from fastkf._jobs.paths import FORMATS
+from fastkf._io.hits.fingerprint import is_unchanged
+from fastkf._io.results.reader import read_metadata
+from fastkf._io.storage.locations import Address, canonical
+from fastkf._io.storage.paths import FORMATS
 from fastkf._jobs.summary import FileResult, failure, input_label
-
-
-def describe_input(source: Address, hits: HitFile) -> dict[str, Any]:
-    more = {"tree": source.tree, "friends": hits.source.friends}
-    return hits.file.fingerprint() | {key: value for key, value in more.items() if value}
-
-
-def is_unchanged(recorded: Mapping[str, Any], file: Location) -> bool:
-    """Whether a file and its friends are as an output's record describes them."""
-    with stored_file(file) as stored:
-        now = stored.fingerprint()
-    return all(recorded.get(key) == now[key] for key in ("size", "hash_of_ends")) and all(
-        is_unchanged(friend, friend_location(name, file))
-        for name, friend in recorded.get("friends", {}).items()
-    )
 
 
 def _differences(old: Any, new: Any, name: str) -> Iterator[str]:

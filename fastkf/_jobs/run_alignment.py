@@ -11,23 +11,23 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
-from fastkf._api.alignment.criteria import MAX_ITERATIONS
-from fastkf._api.alignment.iteration import Alignment, HitSource, Iteration, iterate
-from fastkf._api.alignment.parameters import Bodies
+from fastkf._align.criteria import MAX_ITERATIONS
+from fastkf._align.iteration import Alignment, HitSource, Iteration, iterate
+from fastkf._align.parameters import Bodies
 from fastkf._api.fitter import Fitter
 from fastkf._api.hit_arrays import column_names, flatten_hits
+from fastkf._detector.detector import Detector
 from fastkf._errors import InputError, ranges
-from fastkf._io.atomic import check_free, workplace
-from fastkf._io.detector_file import load_detector
-from fastkf._io.detector_writer import write_detector
-from fastkf._io.layout import make_layout
-from fastkf._io.storage import PathLike
+from fastkf._io.detector_files.reader import load_detector
+from fastkf._io.detector_files.writer import write_detector
+from fastkf._io.hits.layout import make_layout
+from fastkf._io.storage.atomic import check_free, workplace
+from fastkf._io.storage.locations import PathLike
+from fastkf._io.storage.paths import output_path, protect
 from fastkf._jobs.alignment_inputs import ArrayHits, ClusterHits, FileHits
 from fastkf._jobs.files import checked_fitter
 from fastkf._jobs.input_search import FoundInputs
-from fastkf._jobs.paths import output_path, protect
 from fastkf._jobs.stream import CHUNK_MB, Job, hits_per_chunk
-from fastkf._model.detector import Detector
 from fastkf._version import __version__
 
 

@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 import awkward as ak
 
-from fastkf._api.simulation.sample import Simulation, whole_number
-from fastkf._api.threads import thread_count
 from fastkf._errors import InputError
-from fastkf._io.atomic import atomic_output
-from fastkf._io.batches import plain
-from fastkf._io.layout import FileLayout
-from fastkf._io.text import PathLike
-from fastkf._io.writers import tree_writer
-from fastkf._jobs.paths import output_path
+from fastkf._io.hits.batches import plain
+from fastkf._io.hits.layout import FileLayout
+from fastkf._io.results.writers import tree_writer
+from fastkf._io.storage.atomic import atomic_output
+from fastkf._io.storage.locations import PathLike
+from fastkf._io.storage.paths import output_path
+from fastkf._maths.threads import thread_count
+from fastkf._simulate.sample import Simulation, whole_number
 from fastkf._version import __version__
 
 CHUNK_HITS = 1_500_000  # if every track crossed every plane; real chunks hold about a third

@@ -15,20 +15,26 @@ from typing import Any
 import numpy as np
 
 from fastkf._api.fitter import Fitter
-from fastkf._api.threads import thread_count
 from fastkf._errors import InputError
-from fastkf._io.batches import Batch
-from fastkf._io.hit_file import HitFile, open_hits
-from fastkf._io.layout import FileLayout
-from fastkf._io.results import FLAT, FORMAT_VERSION, HIT_COUNTER, has_flat_twin, results_writer
-from fastkf._io.storage import Address
-from fastkf._io.writers import OutputColumns, Write
+from fastkf._io.hits.batches import Batch
+from fastkf._io.hits.fingerprint import describe_input
+from fastkf._io.hits.hit_file import HitFile, open_hits
+from fastkf._io.hits.layout import FileLayout
+from fastkf._io.results.reader import (
+    FLAT,
+    FORMAT_VERSION,
+    HIT_COUNTER,
+    has_flat_twin,
+    results_writer,
+)
+from fastkf._io.results.writers import OutputColumns, Write
+from fastkf._io.storage.locations import Address
+from fastkf._io.storage.paths import protect
 from fastkf._jobs.found_tracks import as_tracks, copies_by_hit, layout_for
 from fastkf._jobs.overlap import overlapped
-from fastkf._jobs.paths import protect
 from fastkf._jobs.plausibility import Evidence, gather, input_warnings, leaning, other_axis
-from fastkf._jobs.resume import describe_input
-from fastkf._kernels.status import Status
+from fastkf._maths.threads import thread_count
+from fastkf._status import Status
 from fastkf._version import __version__
 
 CHUNK_MB = 32.0

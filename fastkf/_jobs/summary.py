@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from fastkf._errors import InputError
-from fastkf._io.storage import Address
-from fastkf._io.text import describe
+from fastkf._io.storage.locations import Address
+from fastkf._io.text.encodings import describe
 
 logger = logging.getLogger("fastkf.jobs")
 

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from fastkf._api.fitter import Fitter
+from fastkf._detector.detector import Detector
 from fastkf._errors import InputError
 from fastkf._lanes.cache import folder_to_fill
 from fastkf._lanes.other_cpus import compile_for_other_cpus
-from fastkf._model.detector import Detector
 
 _POSITIONS = ("hit_x", "hit_y"), ("hit_u", "hit_view"), ("hit_strip", "hit_view")
 

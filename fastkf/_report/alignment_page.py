@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fastkf._api.alignment.iteration import Alignment
-from fastkf._io.atomic import check_free
-from fastkf._kernels.alignment.residual_sums import POSITION_BINS, PULL_BINS, PULL_REACH
+from fastkf._align.iteration import Alignment
+from fastkf._align.sums.residual_sums import POSITION_BINS, PULL_BINS, PULL_REACH
+from fastkf._io.storage.atomic import check_free
 from fastkf._report.page import PagePart, Picture, Table, Title, check_folder, formatted, write_page
 from fastkf._report.plots import panels
 from fastkf._report.scores import finite

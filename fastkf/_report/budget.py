@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastkf._api.simulation.particle_gun import boxes
-from fastkf._api.simulation.trajectories import on_planes
-from fastkf._kernels.surfaces import AREA
-from fastkf._model.detector import Detector
-from fastkf._model.layers import material_layers
-from fastkf._model.magnet import FieldMap
-from fastkf._model.material import Material
-from fastkf._model.world import plane_depths
+from fastkf._detector.detector import Detector
+from fastkf._detector.field.magnet import FieldMap
+from fastkf._detector.layers import material_layers
+from fastkf._detector.material.material import Material
+from fastkf._detector.surfaces import AREA
+from fastkf._simulate.particle_gun import boxes
+from fastkf._simulate.trajectories import on_planes
+from fastkf._simulate.transport.world import plane_depths
 
 UNBOUNDED_VIEW = 100.0  # mm from the axis, if nothing gives the detector a width
 FIELD_SAMPLES = 2000  # along z, besides one in each layer

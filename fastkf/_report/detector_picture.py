@@ -8,13 +8,13 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from fastkf._api.simulation.particle_gun import boxes
-from fastkf._api.simulation.trajectories import on_planes
-from fastkf._model.detector import Detector
-from fastkf._model.placement import outline
-from fastkf._model.stack import Slab
-from fastkf._model.surface_tables import surface_tables
+from fastkf._detector.detector import Detector
+from fastkf._detector.placement import outline
+from fastkf._detector.stack import Slab
+from fastkf._detector.surface_tables import surface_tables
 from fastkf._report.budget import BudgetLine
+from fastkf._simulate.particle_gun import boxes
+from fastkf._simulate.trajectories import on_planes
 
 MARGIN = 0.06  # of the detector's width; what has no edges runs through it
 PIXELS = 400  # along each side of a front view

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fastkf._model.detector import Detector
-from fastkf._model.magnet import FieldMap, UniformField
-from fastkf._model.material import as_material
-from fastkf._model.repeats import repeats
-from fastkf._model.stack import Plane, Slab
+from fastkf._detector.detector import Detector
+from fastkf._detector.field.magnet import FieldMap, UniformField
+from fastkf._detector.material.material import as_material
+from fastkf._detector.repeats import repeats
+from fastkf._detector.stack import Plane, Slab
 from fastkf._report.budget import BudgetLine
 from fastkf._report.page import PagePart, Table, Title
 

@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from fastkf._kernels.status import Flag, Status
-from fastkf._model.detector import Detector
-from fastkf._model.stack import Slab
-from fastkf._model.surface_tables import surface_tables
+from fastkf._detector.detector import Detector
+from fastkf._detector.stack import Slab
+from fastkf._detector.surface_tables import surface_tables
 from fastkf._report.detector_picture import GAS
 from fastkf._report.hit_views import axis_label, direction, hit_views
+from fastkf._status import Flag, Status
 
 COLOURS = [colour for i, colour in enumerate(colormaps["tab10"](range(10))) if i != 7]  # no grey
 MATERIAL, MAGNETISED, DEAD, FREE = "#e6e6e6", "#dbe7f3", "#fbe3c8", "0.35"

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from fastkf._api.fitter import Fitter
+from fastkf._detector.detector import Detector
 from fastkf._errors import InputError, listing
-from fastkf._io.batches import Batch
-from fastkf._io.results import StoredResults
-from fastkf._io.storage import PathLike, locate
-from fastkf._jobs.paths import output_path
-from fastkf._model.detector import Detector
+from fastkf._io.hits.batches import Batch
+from fastkf._io.results.reader import StoredResults
+from fastkf._io.storage.locations import PathLike, locate
+from fastkf._io.storage.paths import output_path
 from fastkf._report import loading
 from fastkf._report.event_picture import Event, event_figure
 from fastkf._report.page import PagePart, Picture, check_folder, write_page

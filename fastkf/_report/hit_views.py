@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from fastkf._model.detector import Detector
-from fastkf._model.surface_tables import surface_tables
+from fastkf._detector.detector import Detector
+from fastkf._detector.surface_tables import surface_tables
 
 SMALL_STEREO = 6.0  # degrees; strips that are turned by less share a picture
 

@@ -8,20 +8,21 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
-from fastkf._errors import InputError
-from fastkf._io.batches import Batch, column_numbers
-from fastkf._io.detector_file import PRESETS, load_detector
-from fastkf._io.hit_file import open_hits
-from fastkf._io.layout import FileLayout, quantity
-from fastkf._io.results import StoredResults, read_results
-from fastkf._io.sources import Request, open_source
-from fastkf._io.text import PathLike, listing
-from fastkf._jobs.resume import is_unchanged
-from fastkf._model.description import arguments_of
-from fastkf._model.detector import Detector
-from fastkf._model.input_columns import HIT_COLUMNS
-from fastkf._model.magnet import UniformField, field_hash
-from fastkf._model.particle import PARTICLES, Particle
+from fastkf._detector.description import arguments_of
+from fastkf._detector.detector import Detector
+from fastkf._detector.field.magnet import UniformField, field_hash
+from fastkf._detector.particle import PARTICLES, Particle
+from fastkf._errors import InputError, listing
+from fastkf._io.detector_files.reader import PRESETS, load_detector
+from fastkf._io.hits.batches import Batch, column_numbers
+from fastkf._io.hits.fingerprint import is_unchanged
+from fastkf._io.hits.hit_file import open_hits
+from fastkf._io.hits.layout import FileLayout, quantity
+from fastkf._io.results.reader import StoredResults, read_results
+from fastkf._io.schema import Request
+from fastkf._io.sources import open_source
+from fastkf._io.storage.locations import PathLike
+from fastkf._measurements.input_columns import HIT_COLUMNS
 from fastkf._report.matching import RAW_TRUTH
 from fastkf._report.scores import STATE
 

@@ -7,8 +7,8 @@ import awkward as ak
 import numpy as np
 
 from fastkf._errors import InputError
-from fastkf._kernels.status import Status
 from fastkf._report.scores import STATE, share
+from fastkf._status import Status
 
 PATH = ("track", "layer", *STATE)
 RAW_TRUTH = ("hit_layer", "true_source", *(f"true_path_{name}" for name in PATH))

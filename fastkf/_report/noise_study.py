@@ -9,8 +9,9 @@ import numpy as np
 from fastkf._api.noise_inputs import noise_inputs
 from fastkf._api.plan import MM_PER_METRE
 from fastkf._api.process_noise import noise_coefficients, noise_ode_matrix, process_noise
+from fastkf._detector.detector import Detector
+from fastkf._detector.stack import Slab
 from fastkf._errors import InputError
-from fastkf._model.detector import Detector, Slab
 from fastkf._report.page import PagePart, Picture, Table, Title
 from fastkf._report.plots import draw_histogram, panels
 from fastkf._report.scores import STATE, finite, median, share

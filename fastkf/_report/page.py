@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 
 from fastkf._errors import InputError
-from fastkf._io.atomic import atomic_output, check_free
+from fastkf._io.storage.atomic import atomic_output, check_free
 from fastkf._version import __version__
 
 DOTS_PER_INCH = 110

@@ -10,17 +10,17 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fastkf._api.fitter import Fitter
-from fastkf._api.simulation.sample import simulate, whole_number
+from fastkf._detector.detector import Detector
+from fastkf._detector.field.magnet import FieldMap
 from fastkf._errors import InputError
-from fastkf._io.detector_file import load_detector
-from fastkf._io.text import PathLike
-from fastkf._jobs.paths import output_path
-from fastkf._model.detector import Detector
-from fastkf._model.magnet import FieldMap
+from fastkf._io.detector_files.reader import load_detector
+from fastkf._io.storage.locations import PathLike
+from fastkf._io.storage.paths import output_path
 from fastkf._report import loading, noise_study, plots, scores
 from fastkf._report.page import PagePart, Picture, Title, check_folder, write_page
 from fastkf._report.quality_page import DEFINITIONS, Report, curve_blocks, pull_blocks, score_table
 from fastkf._report.scores import Sample, core_width, finite, median
+from fastkf._simulate.sample import simulate, whole_number
 
 NAME = "paper"
 MUONS = 5000

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fastkf._errors import InputError
-from fastkf._io.results import StoredResults
-from fastkf._io.storage import PathLike, locate
-from fastkf._jobs.paths import output_path
+from fastkf._io.results.reader import StoredResults
+from fastkf._io.storage.locations import PathLike, locate
+from fastkf._io.storage.paths import output_path
 from fastkf._report import events, loading, plots, scores, track_picture
 from fastkf._report.hit_views import can_draw
 from fastkf._report.matching import match

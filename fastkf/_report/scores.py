@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkf._kernels.status import Flag, Status
+from fastkf._status import Flag, Status
 
 STATE = ("x", "y", "tx", "ty", "qop")
 DIAGONAL = [0, 5, 9, 12, 14]  # of the packed covariance

@@ -10,9 +10,9 @@ import awkward as ak
 import numpy as np
 
 from fastkf._api.fitter import Fitter
-from fastkf._api.simulation.sample import simulate
-from fastkf._api.threads import thread_count
 from fastkf._lanes import VECTOR_BYTES, cpu_name, lane_count
+from fastkf._maths.threads import thread_count
+from fastkf._simulate.sample import simulate
 from fastkf._version import __version__
 
 TRACKS_PER_THREAD = 20_000

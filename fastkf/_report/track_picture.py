@@ -7,14 +7,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fastkf._api.simulation.particle_gun import GUN_MOMENTA
-from fastkf._api.simulation.sample import simulate
-from fastkf._io.batches import Batch
-from fastkf._model.detector import Detector
-from fastkf._model.particle import Particle
+from fastkf._detector.detector import Detector
+from fastkf._detector.particle import Particle
+from fastkf._io.hits.batches import Batch
 from fastkf._report.hit_views import axis_label, direction, hit_views
 from fastkf._report.plots import panels
 from fastkf._report.scores import ONE_SIGMA, Sample
+from fastkf._simulate.particle_gun import GUN_MOMENTA
+from fastkf._simulate.sample import simulate
 
 TRACKS = 4
 COMPANIONS = 500  # particles simulated from each fitted state

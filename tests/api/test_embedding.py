@@ -15,7 +15,7 @@ from tracks import assert_identical, geant4, states
 import fastkf
 import fastkf.jit
 from fastkf import Fitter, InputError
-from fastkf._api.threads import thread_count
+from fastkf._maths.threads import thread_count
 
 
 def test_eight_threads_share_one_fitter():

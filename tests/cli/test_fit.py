@@ -13,7 +13,7 @@ from hit_files import SAMPLE, assert_same, sample, write_ttree
 import fastkf
 from fastkf._api.fitter import Fitter
 from fastkf._cli import main
-from fastkf._io.results import read_results
+from fastkf._io.results.reader import read_results
 from fastkf._version import __version__
 
 HITS = sample()

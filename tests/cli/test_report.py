@@ -8,11 +8,12 @@ from pathlib import Path
 import pytest
 
 from fastkf._api.fitter import Fitter
-from fastkf._api.simulation.sample import Simulation
 from fastkf._cli import main
+from fastkf._detector.detector import Detector
+from fastkf._detector.stack import Plane, Slab
 from fastkf._jobs.files import fit_files
 from fastkf._jobs.sample_file import simulate_file
-from fastkf._model.detector import Detector, Plane, Slab
+from fastkf._simulate.sample import Simulation
 
 DATA = Path(__file__).parents[1] / "data"
 SCORE = Path(__file__).parents[3] / "shared" / "tools" / "score.py"

@@ -4,10 +4,10 @@ import awkward as ak
 import pytest
 import uproot
 
-from fastkf._api.simulation.sample import Simulation, simulate
 from fastkf._cli import main
-from fastkf._io.results import read_metadata
+from fastkf._io.results.reader import read_metadata
 from fastkf._jobs import sample_file as job
+from fastkf._simulate.sample import Simulation, simulate
 
 
 def read(path):

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from tracks import DATA
 
 from fastkf import Detector, InputError, Material, Plane, Slab, UniformField, load_detector
-from fastkf._io.detector_file import PRESETS
-from fastkf._io.detector_writer import write_detector
-from fastkf._model.description import arguments_of
-from fastkf._model.magnet import field_hash
+from fastkf._detector.description import arguments_of
+from fastkf._detector.field.magnet import field_hash
+from fastkf._io.detector_files.reader import PRESETS
+from fastkf._io.detector_files.writer import write_detector
 
 
 def assert_same(found, expected):

@@ -7,7 +7,7 @@ import uproot
 from hit_files import write_ttree
 
 from fastkf._errors import InputError
-from fastkf._io.field_maps import read_field_map
+from fastkf._io.fields.maps import read_field_map
 
 PUBLIC = Path(__file__).parents[3] / "shared" / "public"
 ORIGIN, SPACING, SHAPE = (-100.0, 50.0, -300.0), (20.0, 50.0, 100.0), (4, 3, 2)

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fastkf._errors import InputError
-from fastkf._io.hit_file import open_hits
-from fastkf._io.layout import make_layout
+from fastkf._io.hits.hit_file import open_hits
+from fastkf._io.hits.layout import make_layout
 
 BINARY = [write_ttree, write_rntuple, write_parquet]
 X = ak.Array([[1.0, 2.0], [3.0], [4.0, 5.0, 6.0, 7.0, 8.0], [9.0], [10.0, 11.0]])

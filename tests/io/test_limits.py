@@ -16,13 +16,13 @@ from hypothesis import strategies as st
 from tracks import DATA
 
 import fastkf
-from fastkf._io import hit_file
-from fastkf._io.dialect import MAX_COLUMNS
+from fastkf._detector.field import grid as field_grid
+from fastkf._io.hits import hit_file
 from fastkf._io.schema import MAX_NESTING
-from fastkf._io.text import MAX_WHOLE_TEXT
-from fastkf._io.text_blocks import MAX_CELL, MAX_LINE
-from fastkf._io.text_table import MAX_PREAMBLE_LINES
-from fastkf._model import field_grid
+from fastkf._io.text.blocks import MAX_CELL, MAX_LINE
+from fastkf._io.text.dialect import MAX_COLUMNS
+from fastkf._io.text.encodings import MAX_WHOLE_TEXT
+from fastkf._io.text.table import MAX_PREAMBLE_LINES
 
 HEAD = "event,x,y,z,note\n" + "1,2,3,4,a\n" * 600
 FITTER = fastkf.Fitter()

@@ -7,8 +7,8 @@ import uproot
 from hit_files import assert_same
 
 from fastkf._errors import InputError
-from fastkf._io.atomic import atomic_output
-from fastkf._io.results import FORMAT_VERSION, read_results, results_writer
+from fastkf._io.results.reader import FORMAT_VERSION, read_results, results_writer
+from fastkf._io.storage.atomic import atomic_output
 
 COLUMNS = {
     "event": np.arange(3),

@@ -10,8 +10,8 @@ from hit_files import write_parquet, write_rntuple, write_ttree
 from tracks import DATA
 
 import fastkf
-from fastkf._io.hit_file import open_hits
-from fastkf._io.layout import make_layout
+from fastkf._io.hits.hit_file import open_hits
+from fastkf._io.hits.layout import make_layout
 
 FOLDER = DATA / "from_root"
 TREES = FOLDER / "trees.root"

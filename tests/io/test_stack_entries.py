@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from tracks import DATA
 
 from fastkf import Detector, Fitter, InputError, Plane, Slab, load_detector
-from fastkf._model.layers import material_layers
-from fastkf._model.surface_tables import surface_tables
+from fastkf._detector.layers import material_layers
+from fastkf._detector.surface_tables import surface_tables
 
 KINDS = """
 [planes.p]

@@ -3,7 +3,7 @@ import gzip
 import pytest
 
 from fastkf._errors import InputError
-from fastkf._io.text import read_text
+from fastkf._io.text.encodings import read_text
 
 TEXT = "pitch = 50 # µm\nname = 'a'\n"
 

@@ -9,11 +9,11 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from fastkf._errors import InputError
-from fastkf._io import plain_rows
-from fastkf._io.layout import quantity
-from fastkf._io.storage import stored_file
-from fastkf._io.text_numbers import Kind
-from fastkf._io.text_table import TextTable
+from fastkf._io.hits.layout import quantity
+from fastkf._io.storage.locations import stored_file
+from fastkf._io.text import plain_rows
+from fastkf._io.text.numbers import Kind
+from fastkf._io.text.table import TextTable
 from fastkf._io.units import parse_heading
 
 CLEAN = "event,x,note,y\n1,-0.5,a,2.25\n1,1500.0,b,-3.0\n2,7.125,c,1e-05\n"

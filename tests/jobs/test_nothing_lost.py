@@ -7,10 +7,10 @@ import pytest
 from hit_files import as_rows, assert_same, sample, write_csv, write_parquet, write_ttree
 
 from fastkf._api.fitter import Fitter
+from fastkf._detector.field.magnet import UniformField
 from fastkf._errors import InputError
-from fastkf._io.results import read_results
+from fastkf._io.results.reader import read_results
 from fastkf._jobs.files import fit_files
-from fastkf._model.magnet import UniformField
 
 NAMES = ["a.root", "b.root", "c.root"]
 

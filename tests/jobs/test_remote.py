@@ -27,8 +27,8 @@ from tracks import DATA
 
 import fastkf
 from fastkf._cli import main
-from fastkf._io import remote
-from fastkf._io.urls import redact
+from fastkf._io.storage import remote
+from fastkf._io.storage.urls import redact
 
 IN_NAMESPACE = bool(os.environ.get("FASTKF_TEST_XROOTD"))
 web_only = pytest.mark.skipif(IN_NAMESPACE, reason="a test of HTTP")

@@ -21,7 +21,7 @@ from hit_files import (
 
 from fastkf._api.fitter import Fitter
 from fastkf._errors import InputError
-from fastkf._io.results import read_results
+from fastkf._io.results.reader import read_results
 from fastkf._jobs.files import fit_files
 from fastkf._jobs.stream import PROBED_TRACKS
 from fastkf._version import __version__

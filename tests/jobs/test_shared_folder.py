@@ -9,7 +9,7 @@ import pytest
 from hit_files import sample, write_ttree
 
 import fastkf
-from fastkf._io import atomic
+from fastkf._io.storage import atomic
 
 
 @pytest.fixture(autouse=True)

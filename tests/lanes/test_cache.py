@@ -55,7 +55,7 @@ def test_eight_processes_fill_a_cold_cache_with_two_signatures(tmp_path):
 
 def test_editing_a_function_that_a_cached_kernel_calls_leaves_no_stale_code(installed):
     assert output(python(SAMPLE_FIELD, installed, NUMBA_CACHE_DIR=None)) == "1.5"
-    callee = installed / "fastkf" / "_kernels" / "matrix.py"
+    callee = installed / "fastkf" / "_maths" / "matrix.py"
     callee.write_text(callee.read_text().replace("a + factor * b", "a + 2 * factor * b"))
     assert output(python(SAMPLE_FIELD, installed, NUMBA_CACHE_DIR=None)) == "3.0"
 
@@ -73,18 +73,18 @@ def test_it_runs_where_no_cache_can_be_written(installed):
 def test_two_versions_share_a_folder_and_an_unrelated_edit_costs_nothing(installed):
     cache = {"NUMBA_CACHE_DIR": str(installed / "cache")}
     assert "compiling" in output(python(LOGGED, **cache))
-    with (installed / "fastkf" / "_kernels" / "simulation" / "flight.py").open("a") as unrelated:
+    with (installed / "fastkf" / "_simulate" / "transport" / "stepping.py").open("a") as unrelated:
         unrelated.write("# edited\n")
     assert output(python(LOGGED, installed, **cache)) == "1.5"
-    with (installed / "fastkf" / "_kernels" / "matrix.py").open("a") as callee:
+    with (installed / "fastkf" / "_maths" / "matrix.py").open("a") as callee:
         callee.write("# edited\n")
     assert "compiling" in output(python(LOGGED, installed, **cache))
     assert output(python(LOGGED, **cache)) == "1.5"
 
 
 def test_code_that_is_edited_while_python_runs_is_not_cached(installed):
-    edit = "open('fastkf/_kernels/matrix.py', 'a').write('# edited')"
-    code = f"import fastkf._kernels.matrix; {edit}; {SAMPLE_FIELD}"
+    edit = "open('fastkf/_maths/matrix.py', 'a').write('# edited')"
+    code = f"import fastkf._maths.matrix; {edit}; {SAMPLE_FIELD}"
     assert output(python(code, installed, NUMBA_CACHE_DIR=None)) == "1.5"
     assert not list(installed.rglob("*.nbc"))
 
@@ -124,15 +124,15 @@ def test_a_folder_that_cannot_be_written_serves_like_cpus_and_no_others(tmp_path
 @pytest.mark.parametrize(
     "statement",
     [
-        "import fastkf._kernels.matrix",
-        "import os, fastkf._kernels.matrix as m",
-        "    from fastkf._kernels.matrix import dot",
-        "from fastkf._kernels import (\n    field,  # (why)\n    matrix,\n)",
-        "from fastkf._kernels import field, \\\n    matrix",
+        "import fastkf._maths.matrix",
+        "import os, fastkf._maths.matrix as m",
+        "    from fastkf._maths.matrix import dot",
+        "from fastkf._maths import (\n    filter,  # (why)\n    matrix,\n)",
+        "from fastkf._maths import filter, \\\n    matrix",
         "from .. import matrix",
         "from ..matrix import dot",
     ],
 )
 def test_every_form_of_import_is_followed(statement):
-    importer = source_stamp.PACKAGE / "_kernels" / "noise" / "series.py"
-    assert "fastkf._kernels.matrix" in source_stamp._imported_names(importer, statement)
+    importer = source_stamp.PACKAGE / "_maths" / "deeper" / "module.py"
+    assert "fastkf._maths.matrix" in source_stamp._imported_names(importer, statement)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from fastkf._io.detector_file import load_detector
-from fastkf._model.magnet import FieldMap, UniformField
+from fastkf._detector.field.magnet import FieldMap, UniformField
+from fastkf._io.detector_files.reader import load_detector
 from fastkf._report import noise_study
 
 ICAL = load_detector("ical")

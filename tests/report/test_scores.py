@@ -4,10 +4,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from fastkf._kernels.status import Flag, Status
 from fastkf._report import plots, scores
 from fastkf._report.paper_study import compare, verdict
 from fastkf._report.scores import DIAGONAL, STATE, Sample
+from fastkf._status import Flag, Status
 
 WIDTHS = np.array([1.0, 1.1, 1.2, 0.9, 0.8])
 SHIFTS = np.array([0.0, 0.1, -0.2, 0.3, 0.0])

@@ -1,0 +1,1 @@
+"""Planes, slabs and particles as validated objects, and the planes as flat tables."""

@@ -1,0 +1,1 @@
+"""Magnetic fields: maps, their grids, and the look-up that kernels use."""

@@ -1,0 +1,1 @@
+"""Materials, and how charged particles lose energy and scatter in them."""

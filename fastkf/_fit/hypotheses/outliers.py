@@ -1,0 +1,119 @@
+"""The weights of the deterministic annealing filter (Fruehwirth and Strandlie, 1999).
+
+A hit's odds come from its unbiased residual, since a track in thick material can bend to meet
+an outlier. The hits on one view of one sensor share their odds with "none of these".
+"""
+
+from typing import NamedTuple
+
+from fastkf._fit.block import Block, FilterMemory, Node, Smoothed, Track, is_live
+from fastkf._fit.thresholds import CUT_ONE, CUT_TWO
+from fastkf._lanes import (
+    Index,
+    Lanes,
+    Mask,
+    Real,
+    Truth,
+    dense,
+    exp,
+    in_float32,
+    inline,
+    join_lanes,
+    kernel,
+    lane_count,
+    maximum,
+    split_lanes,
+    to_real,
+    where,
+)
+from fastkf._maths.matrix import Vector, add_scaled
+
+
+class WeightSums(NamedTuple):
+    coordinates: Real  # the sum of the weights
+    change: Real  # the largest chi2 by which a weight's change moves a hit's pull on the track
+    rejected: Truth  # whether a weight is below one half
+
+
+@inline
+def unit_weights(block: Block) -> WeightSums:
+    coordinates = Track(block).coordinates
+    return WeightSums(coordinates, dense(0.0, coordinates), dense(False, coordinates))
+
+
+@inline
+def _nothing(block: Block) -> tuple[Vector, WeightSums]:
+    return dense(((0.0, 0.0), WeightSums(0.0, 0.0, False)), Track(block).nodes)
+
+
+def _has_rival(block: Block, k: Index) -> Mask:
+    return is_live(block, k) & (Node(block, k).rival > 0)
+
+
+def _rough_exp(pair: list[Lanes]) -> list[Lanes]:
+    """In float32, where two vectors of float64 fill one register."""
+    if pair[0].width > lane_count(float):
+        return list(map(exp, pair))
+    both = exp(join_lanes([in_float32(each) for each in pair]))
+    return [to_real(half, pair[0]) for half in split_lanes(both, pair[0].width)]
+
+
+@inline
+def _add_odds(
+    block: Block, memory: FilterMemory, k: Index, before: Vector, temperature: Real
+) -> Vector:
+    node, smoothed = Node(block, k), Smoothed(memory.smoothed, k)
+    cut = where(node.paired > 0, dense(CUT_TWO, node.paired), CUT_ONE)
+    scale = 0.5 / temperature
+    raw = _rough_exp([(cut - maximum(chi2, 0.0)) * scale for chi2 in smoothed.chi2])
+    odds = [
+        where(is_live(block, k) & (precision > 0), each, 0.0)
+        for each, precision in zip(raw, node.full_precision, strict=True)
+    ]
+    smoothed.odds = odds
+    total = add_scaled(odds, 1.0, where(_has_rival(block, k), before, (0.0, 0.0)))
+    smoothed.odds_so_far = total
+    return total
+
+
+@inline
+def _set_weights(
+    block: Block, memory: FilterMemory, k: Index, later: Vector, sums: WeightSums, share: Lanes
+) -> tuple[Vector, WeightSums]:
+    """`later` is the odds of this sensor's nodes after k; it is returned for node k - 1."""
+    node, smoothed = Node(block, k), Smoothed(memory.smoothed, k)
+    totals = add_scaled(later, 1.0, smoothed.odds_so_far)
+    rivals = where(node.paired > 0, (maximum(*totals),) * 2, totals)
+    coordinates, change, rejected = sums
+    precisions, weights = [], []
+    for view, full in enumerate(node.full_precision):
+        present = is_live(block, k) & (full > 0)
+        old = where(present, node.precision[view] / full, 0.0)
+        move = smoothed.odds[view] / (1 + rivals[view]) - old
+        precisions.append(where(share > 0, (old + share * move) * full, node.precision[view]))
+        weights.append(old)
+        coordinates = coordinates + old
+        change = maximum(where(present, move * move * smoothed.chi2[view], 0.0), change)
+        rejected = rejected | (present & (old < 0.5))
+    smoothed.weight, node.precision = weights, precisions
+    later = where(_has_rival(block, k), add_scaled(later, 1.0, smoothed.odds), (0.0, 0.0))
+    return later, WeightSums(coordinates, change, rejected)
+
+
+@kernel
+def reweigh(
+    block: Block, memory: FilterMemory, nodes: int, temperature: Real, share: Lanes
+) -> WeightSums:
+    """Move each weight by `share` of the way to its value at this temperature.
+
+    The sums that are returned describe the weights as they were: those of the pass just made.
+
+    Weights and the temperature are pure numbers; a node's precision is its weight / V, in 1/mm^2.
+    """
+    odds, sums = _nothing(block)
+    later = odds
+    for k in range(nodes):
+        odds = _add_odds(block, memory, k, odds, temperature)
+    for k in range(nodes - 1, -1, -1):
+        later, sums = _set_weights(block, memory, k, later, sums, share)
+    return sums

@@ -1,0 +1,133 @@
+"""Seeding a block: the rounds of the linear fit, and the choice of how to find each momentum."""
+
+from fastkf._fit import thresholds as limits
+from fastkf._fit.block import FREE, STOPPED, STRAIGHT, Block, FilterMemory, Node, Track, kind_at
+from fastkf._fit.hits.crossings import follow_reference
+from fastkf._fit.hits.reading import Prepared
+from fastkf._fit.hypotheses.outliers import reweigh
+from fastkf._fit.hypotheses.photons import clear_photon
+from fastkf._fit.hypotheses.stop import ends_inside, range_is_sharp, residual_range
+from fastkf._fit.inputs import Hits, Options, Setup
+from fastkf._fit.node_update import between_hits
+from fastkf._fit.passes.end_momentum import end_qop, momentum_floor
+from fastkf._fit.seed.linear_fit import SeedResult, fit_linear
+from fastkf._lanes import (
+    Index,
+    Lanes,
+    Mask,
+    Switch,
+    any_lane,
+    clip,
+    copysign,
+    dense,
+    inline,
+    inline_kernel,
+    maximum,
+    minimum,
+    sqrt,
+    where,
+)
+from fastkf._maths.matrix import Vector
+from fastkf._propagation.tables import Medium, load_cell
+
+
+@inline
+def _begin(block: Block, options: Options) -> None:
+    track = Track(block)
+    track.passes, track.prior_is_fitted, track.score_to_beat = 0.0, 0.0, float("inf")
+    track.middle_slope = (0.0, 0.0)
+    track.hottest = where(track.nodes > 0, dense(limits.HOTTEST, track.nodes), 0.0)
+    track.seed_momentum = maximum(dense(options.momentum, track.nodes), limits.FREE_MOMENTUM)
+
+
+@inline
+def _extend_chord(block: Block, k: Index, medium: Medium) -> None:
+    kind, sense = kind_at(block, k), -Track(block).flight
+    cell = between_hits(load_cell(medium, kind, kind >= 0), block, k, sense)
+    (x, y, tx, ty), dz = Node(block, k - 1).reference, sense * (cell.lead + cell.core + cell.trail)
+    Node(block, k).reference = x + tx * dz, y + ty * dz, tx, ty
+
+
+@inline
+def _cool(block: Block, result: SeedResult) -> tuple[Lanes, Lanes, Mask]:
+    """The temperature and share for `reweigh`, and the lanes that go on annealing.
+
+    A track with no doubtful hit takes its final weights at once.
+    """
+    track = Track(block)
+    active, clean = track.hottest > 0, result.worst_chi2 < limits.HARMLESS_CHI2
+    useful = minimum(result.worst_chi2 / limits.WORST_IN_TEMPERATURES, track.hottest)
+    temperature, doubtful = maximum(useful, limits.COLDEST), active & ~clean
+    goes_on = doubtful & (temperature > limits.COLDEST)
+    track.hottest = where(goes_on, temperature / limits.COOLING, 0.0)
+    # A soft track scatters more than was guessed, which would make all its hits look wrong. In
+    # thick material it would have stopped instead.
+    softest = (abs(result.scale) - 2 * sqrt(result.variance)) * result.mean_qop
+    momentum = 1 / maximum(softest, 1 / track.seed_momentum)
+    momentum = clip(momentum, track.seed_momentum / 3, track.seed_momentum)
+    track.seed_momentum = where(
+        doubtful & (result.loss < momentum / 10), momentum, track.seed_momentum
+    )
+    share = where(active, dense(1.0, temperature), 0.0)
+    return where(clean, 1.0, temperature), share, goes_on
+
+
+@inline
+def _choose_mode(
+    block: Block, result: SeedResult, medium: Medium, options: Options, bounds: Vector
+) -> None:
+    track, end, error = Track(block), Node(block, 0).reference, sqrt(result.variance)
+    left, lowest = residual_range(track, end, medium), momentum_floor(track, medium)
+    curves = abs(result.scale) > limits.CLEAR_BENDING * error
+    unmeasurable = ((error * result.mean_qop > options.straight_above) & ~curves) | ~result.bends
+    straight = unmeasurable | (track.coordinates < limits.MIN_COORDINATES + 1)
+    track.seed_lack = where(result.stopping, (1 - abs(result.scale)) / error, 0.0)
+    inside, sharp = ends_inside(track, end, bounds), range_is_sharp(track, left)
+    stopped = inside & sharp & (track.seed_lack < limits.NOT_STOPPED)
+    track.stop_by_curvature = where(inside & ~sharp, dense(1.0, error), 0.0)
+    track.mode = where(straight, STRAIGHT, where(stopped, dense(STOPPED, error), FREE))
+    curved = end_qop(result.scale * result.mean_qop, result.loss, lowest, 0.25)
+    track.qop = qop = where(
+        straight,
+        1 / maximum(options.momentum - result.loss, lowest),
+        where(stopped, copysign(1 / left.momentum, result.scale), curved),
+    )
+    track.free_qop, track.first_qop = curved, qop / (1 + abs(qop) * result.loss)
+    track.charge_odds = 2 * abs(result.scale) / result.variance
+
+
+@inline_kernel
+def seed_block(
+    block: Block,
+    memory: FilterMemory,
+    nodes: int,
+    prepared: Prepared,
+    hits: Hits,
+    setup: Setup,
+    per_hit: Switch,
+) -> None:
+    """Set the references, the weights and the tracks' modes."""
+    layout, medium, options, _ = setup
+    _begin(block, options)
+    if per_hit is not None and options.radiates:
+        for k in range(nodes):
+            clear_photon(block, k)
+    follows = options.narrow_stereo
+    for k in range(1, nodes if follows else 0):
+        _extend_chord(block, k, medium)
+    follow_reference(block, prepared, hits, setup, layout.outlines, False)
+    remaining = options.seed_rounds
+    while True:
+        if per_hit is not None and options.robust and remaining == 1:
+            while True:
+                trial = fit_linear(block, memory, nodes, setup, follows, True)
+                heat, share, goes_on = _cool(block, trial)
+                reweigh(block, memory, nodes, heat, share)
+                if not any_lane(goes_on):
+                    break
+        result = fit_linear(block, memory, nodes, setup, follows, None)
+        follow_reference(block, prepared, hits, setup, layout.outlines, True)
+        follows, remaining = True, remaining - 1
+        if remaining == 0:
+            _choose_mode(block, result, medium, options, layout.bounds)
+            return

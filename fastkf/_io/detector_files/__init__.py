@@ -1,0 +1,1 @@
+"""Detector files in TOML, read and written."""

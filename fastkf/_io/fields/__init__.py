@@ -1,0 +1,1 @@
+"""Field maps in text, ROOT and NumPy files."""

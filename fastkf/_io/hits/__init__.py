@@ -1,0 +1,1 @@
+"""Files of hits: which columns they have, and reading them in chunks."""

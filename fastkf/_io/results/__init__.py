@@ -1,0 +1,1 @@
+"""The fit's output files, written and read."""

@@ -1,0 +1,1 @@
+"""TTrees and RNTuples as sources of columns."""

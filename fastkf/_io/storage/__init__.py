@@ -1,0 +1,1 @@
+"""Where files lie, local or remote, and how outputs are written safely."""

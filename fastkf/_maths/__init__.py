@@ -1,0 +1,1 @@
+"""Maths that knows no detector: small matrices, the filter and smoother, sorting and threads."""

@@ -1,1 +1,0 @@
-"""Plain validated objects that describe a detector, and their flat arrays."""

@@ -1,0 +1,1 @@
+"""The methods that diagonalise: Schur forms, eigenvectors, and sums over modes."""

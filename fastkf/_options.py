@@ -1,0 +1,3 @@
+"""The options of a fit."""
+
+DIRECTIONS = ("auto", "order", "time", "up", "down")
