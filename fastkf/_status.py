@@ -36,6 +36,8 @@ class Flag(IntFlag):
     CHARGE_UNSURE = 512
     DIRECTION_UNSURE = 1024
     RADIATED = 2048
+    POOR_FIT = 4096
+    AMBIGUOUS = 8192
 
     @classmethod
     def _missing_(cls, value: object) -> "Flag":

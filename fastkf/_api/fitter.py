@@ -5,12 +5,11 @@ import json
 import logging
 import os
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastkf._api.column_choice import choose_columns
 from fastkf._api.finder import Finder, finding_options
 from fastkf._api.hit_arrays import column_names, flatten_hits
 from fastkf._api.plan import make_plan
@@ -20,17 +19,16 @@ from fastkf._api.tracks import Tracks
 from fastkf._checks import number
 from fastkf._detector.detector import Detector
 from fastkf._detector.field.magnet import FieldMap, UniformField, field_hash
-from fastkf._detector.particle import Particle, as_particle
-from fastkf._errors import InputError, unknown
+from fastkf._detector.particle import as_particle
+from fastkf._errors import InputError
 from fastkf._io.detector_files.reader import load_detector
 from fastkf._io.fields.maps import read_field_map
 from fastkf._maths.threads import thread_count
-from fastkf._options import DIRECTIONS
-from fastkf._propagation.step_noise import NOISE_METHODS
+from fastkf._measurements.readouts import choose_readout
+from fastkf._options import FitOptions, recorded, takes_options, with_defaults
 
 logger = logging.getLogger("fastkf")
 
-PRECISION_CHOICES = ("double", "single")
 
 Path = str | os.PathLike[str]
 
@@ -40,6 +38,7 @@ def _warn_of_unit(unit: str) -> None:
     logger.warning("arrays are taken to be in mm: length_unit = %r applies to files only", unit)
 
 
+@takes_options
 class Fitter:
     """A detector and options, ready to fit any number of times.
 
@@ -49,19 +48,6 @@ class Fitter:
     Args:
         detector: A preset's name, a TOML file or a `Detector`.
         field_map: A file or field that replaces the detector's.
-        noise: "series", "eig", "paper", "mankel" or "none".
-        precision: "double" or "single".
-        particle: "muon", "electron", "pion", "kaon", "proton" or a `Particle`.
-        range: Add the range of a stopped particle to its fit.
-        robust: Weigh outliers down, and write each hit's weight.
-        smooth: Write the state, covariance and unbiased residual at every hit.
-        truncated: Tracks may be cut short, so an end inside the detector is no sign of a stop.
-        direction: "auto", "order", "time", "up" or "down"; by default the detector's.
-        momentum: In GeV, for tracks whose curvature cannot measure it; by default the detector's.
-        find: Each entry is an event: find its tracks, and fit those.
-        min_planes: The fewest planes of a found track; by default 5, or less if there are few.
-        min_momentum: In GeV, the lowest that finding allows for; by default 0.2.
-        threads: By default all that this process may use.
     """
 
     def __init__(
@@ -69,52 +55,31 @@ class Fitter:
         detector: Path | Detector = "ical",
         *,
         field_map: Path | FieldMap | UniformField | None = None,
-        noise: str = "series",
-        precision: str = "double",
-        particle: str | Particle = "muon",
-        range: bool = False,
-        robust: bool = False,
-        smooth: bool = False,
-        truncated: bool = False,
-        direction: str | None = None,
-        momentum: float | None = None,
-        find: bool = False,
-        min_planes: int | None = None,
-        min_momentum: float | None = None,
-        threads: int | None = None,
+        **options: Unpack[FitOptions],
     ) -> None:
         self.detector = load_detector(detector)
         if isinstance(field_map, str | os.PathLike):
             field_map = read_field_map(field_map)
         if field_map is not None:
             self.detector = self.detector.replace(field=field_map)
-        direction = self.detector.direction if direction is None else direction
-        momentum = self.detector.momentum if momentum is None else momentum
-        for kind, choice, known in (
-            ("noise method", noise, NOISE_METHODS),
-            ("precision", precision, PRECISION_CHOICES),
-            ("direction", direction, DIRECTIONS),
-        ):
-            if choice not in known:
-                raise unknown(kind, choice, known)
-        if range and truncated:
+        chosen = with_defaults(options)
+        if chosen["range"] and chosen["truncated"]:
             raise InputError("a truncated track has no range: choose one of the two options")
-        thread_count(threads)
-        self._threads = threads
-        self._particle = as_particle(particle)
-        self._options: dict[str, Any] = {
-            "noise": noise,
-            "precision": precision,
+        self._threads = chosen.pop("threads")
+        thread_count(self._threads)
+        self._particle = as_particle(chosen["particle"])
+        momentum = self.detector.momentum if chosen["momentum"] is None else chosen["momentum"]
+        self._options: dict[str, Any] = chosen | {
             "particle": self._particle._describe(),
-            "range": bool(range),
-            "robust": bool(robust),
-            "smooth": bool(smooth),
-            "truncated": bool(truncated),
-            "direction": direction,
+            "direction": chosen["direction"] or self.detector.direction,
             "momentum": None if momentum is None else number("momentum", momentum, positive=True),
-        } | finding_options(self.detector, find, min_planes, min_momentum)
+        }
+        find = chosen["find"]
+        self._options |= finding_options(
+            self.detector, find, chosen["min_planes"], chosen["min_momentum"]
+        )
         self._plan = make_plan(self.detector, self._particle, self._options)
-        self._finder = Finder(Fitter, self.detector, self._options, threads) if find else None
+        self._finder = Finder(Fitter, self.detector, self._options, self._threads) if find else None
 
     def fit(self, hits: Any, offsets: Any = None, *, check: bool = True) -> Tracks:
         """Fit every track.
@@ -167,7 +132,7 @@ class Fitter:
 
     def columns(self, available: Iterable[str]) -> list[str]:
         """The hit columns that a fit would read, out of those `available`."""
-        return list(choose_columns(tuple(available), self.detector, self._options["direction"]))
+        return list(choose_readout(tuple(available), self.detector, self._options["direction"])[1])
 
     def _check_match(self, unmatched_hits: int, total_hits: int) -> None:
         """Raise if so many hits lie on no plane that the input cannot be this detector's."""
@@ -182,14 +147,14 @@ class Fitter:
     def settings(self) -> dict[str, Any]:
         """All that the results depend on, as JSON would return it."""
         settings = {
-            "options": self._options,
+            "options": recorded(self._options),
             "detector": self.detector._describe(),
             "field_hash": field_hash(self.detector.field),
         }
         return dict(json.loads(json.dumps(settings)))
 
     def __repr__(self) -> str:
-        options = self._options | {"particle": self._particle.name}
+        options = recorded(self._options) | {"particle": self._particle.name}
         listed = ", ".join(f"{name}={value!r}" for name, value in options.items())
         return f"Fitter({self.detector!r}, {listed})"
 

@@ -22,8 +22,8 @@ from fastkf._fit.thresholds import (
 )
 from fastkf._lanes.decorators import KnownTypes
 from fastkf._noise.methods import Eig, Paper
-from fastkf._options import DIRECTIONS
-from fastkf._propagation.step_noise import NOISE_METHODS, Solver
+from fastkf._options import DIRECTIONS, NOISE_METHODS
+from fastkf._propagation.step_noise import Solver
 
 DEFAULT_MOMENTUM = 1.0  # GeV, for a straight track if the user gives none
 UNMEASURABLE = 4.0  # 1/GeV: the error of q/p that makes a track straight if the user gives none

@@ -9,26 +9,12 @@ from typing import TYPE_CHECKING
 from fastkf._cli.common import given_options, progress_bar, stop_cleanly_on_sigterm
 from fastkf._errors import InputError
 from fastkf._io.storage.locations import Address
+from fastkf._options import FINDING, FIT, OPTIONS, Option
 
 if TYPE_CHECKING:
     from fastkf._api.fitter import Fitter
     from fastkf._jobs.summary import JobSummary
 
-_FIT_OPTIONS = (
-    "noise",
-    "precision",
-    "particle",
-    "range",
-    "robust",
-    "smooth",
-    "truncated",
-    "direction",
-    "momentum",
-    "find",
-    "min_planes",
-    "min_momentum",
-    "threads",
-)
 _JOB_OPTIONS = ("overwrite", "resume", "format", "tree", "length_unit", "time_unit", "chunk_mb")
 _MAP_OPTIONS = {
     "field_length_unit": "length_unit",
@@ -61,37 +47,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add_file_arguments(parser)
 
 
+def _add_option(group: argparse._ArgumentGroup, name: str, option: Option) -> None:
+    flag, text = f"--{name.replace('_', '-')}", option.help.replace("`", "")
+    if option.default is False:
+        group.add_argument(flag, action="store_true", help=text)
+        return
+    text += f" (default: {option.default})" if option.default else ""
+    parse: Any = None if option.parse is str else option.parse
+    group.add_argument(
+        flag, type=parse, choices=option.choices or None, metavar=option.metavar, help=text
+    )
+
+
 def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     """The options that `make_fitter` reads, but for --threads."""
-    add = parser.add_argument_group("the fit").add_argument
-    add(
+    groups = {title: parser.add_argument_group(title) for title in (FIT, FINDING)}
+    groups[FIT].add_argument(
         "--detector",
         default="ical",
         metavar="NAME|FILE",
         help="ical (default), ical-tiled, minos-like, mini-ical or a TOML file",
     )
-    add(
-        "--noise",
-        choices=("series", "eig", "paper", "mankel", "none"),
-        help="how the process noise is computed (default: series)",
-    )
-    add("--range", action="store_true", help="add the range of a stopped track to its fit")
-    add("--robust", action="store_true", help="weigh outliers down")
-    add("--smooth", action="store_true", help="write the state and residual at every hit")
-    add("--truncated", action="store_true", help="tracks may be cut short: never assume a stop")
-    add("--particle", metavar="NAME", help="muon (default), pion, kaon or proton")
-    add(
-        "--direction",
-        choices=("auto", "order", "time", "up", "down"),
-        help="how the direction of flight is found (default: the detector file's, else auto)",
-    )
-    add("--momentum", type=float, metavar="GEV", help="for tracks whose bending cannot give it")
-    add("--precision", choices=("double", "single"), help="default: double")
-
-    add = parser.add_argument_group("track finding").add_argument
-    add("--find", action="store_true", help="each entry is an event: find its tracks, and fit them")
-    add("--min-planes", type=int, metavar="N", help="the fewest of a found track (default: 5)")
-    add("--min-momentum", type=float, metavar="GEV", help="the lowest to allow for (default: 0.2)")
+    for name, option in OPTIONS.items():
+        if option.group:
+            _add_option(groups[option.group], name, option)
 
     add = parser.add_argument_group("the field").add_argument
     add(
@@ -199,7 +178,7 @@ def make_fitter(args: argparse.Namespace) -> "Fitter":
         raise InputError(f"--{next(iter(given)).replace('_', '-')} needs --field-map")
     options = {_MAP_OPTIONS[name]: value for name, value in given.items()}
     field = None if args.field_map is None else read_field_map(args.field_map, **options)
-    return Fitter(args.detector, field_map=field, **given_options(args, _FIT_OPTIONS))
+    return Fitter(args.detector, field_map=field, **given_options(args, OPTIONS))
 
 
 def column_pairs(pairs: list[str]) -> dict[str, str]:

@@ -39,7 +39,7 @@ def _axis(placed: Pose, angle: float) -> _Axis:
 
 def _view(plane: Plane, view: int) -> tuple[float, ...]:
     if view >= len(plane.angles):
-        return (0.0,) * 7 + (math.nan,) * 2
+        return (0.0,) * 7 + (math.nan, math.nan, 0.0)
     nominal, true = (_axis(pose(plane, aligned=each), plane.angles[view]) for each in (False, True))
     scale = nominal.stretch / true.stretch
     first_strip = pitch = math.nan
@@ -47,7 +47,8 @@ def _view(plane: Plane, view: int) -> tuple[float, ...]:
         first_strip = nominal.centre + plane.first_strip[view] / nominal.stretch
         pitch = plane.pitch[view] / nominal.stretch
     shift, sigma = true.centre - scale * nominal.centre, plane.sigma[view] / nominal.stretch
-    return nominal.cos, nominal.sin, true.cos, true.sin, scale, shift, sigma, first_strip, pitch
+    axes, error = (nominal.cos, nominal.sin, true.cos, true.sin), scale * sigma
+    return *axes, scale, shift, sigma, first_strip, pitch, 1 / (error * error)
 
 
 def _surface(plane: Plane, z: float, true_z: float) -> tuple[float, ...]:

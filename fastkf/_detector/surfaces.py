@@ -5,6 +5,7 @@ import numpy as np
 from fastkf._lanes import inline_kernel
 
 BOTH_VIEWS = 3  # views are bits
+GRAZING = 0.1  # the least that 1 - (the plane's slope) . (the track's) counts as
 
 
 def _floats(*names: str) -> list[tuple[str, str]]:
@@ -34,24 +35,44 @@ SURFACE = np.dtype(
 VIEW = np.dtype(
     _floats("cos", "sin", "true_cos", "true_sin", "scale", "shift")
     + _floats("sigma", "first_strip", "pitch")  # in u; the last two are NaN without strips
+    + _floats("precision")  # 1 / (scale sigma)^2
 )
 
 
 @inline_kernel
-def _depth_along(position: float, half_size: float, pitch: float, half_tile: float) -> float:
-    depth = half_size - abs(position)
+def _distance_along(position: float, half_size: float, pitch: float, half_tile: float) -> float:
+    distance = half_size - abs(position)
     if pitch > 0:
         from_middle = position - (np.floor(position / pitch) + 0.5) * pitch
-        depth = min(depth, half_tile - abs(from_middle))
-    return depth
+        distance = min(distance, half_tile - abs(from_middle))
+    return distance
 
 
 @inline_kernel
-def depth_inside(area: np.void, x: float, y: float) -> float:
+def distance_to_edge(area: np.void, x: float, y: float) -> float:
     """How far (x, y) lies inside the live part of an `AREA`: negative outside it."""
     dx, dy = x - area["x"], y - area["y"]
     along, across = dx * area["cos"] + dy * area["sin"], dy * area["cos"] - dx * area["sin"]
     return min(
-        _depth_along(along, area["half_width"], area["pitch_x"], area["half_tile_x"]),
-        _depth_along(across, area["half_height"], area["pitch_y"], area["half_tile_y"]),
+        _distance_along(along, area["half_width"], area["pitch_x"], area["half_tile_x"]),
+        _distance_along(across, area["half_height"], area["pitch_y"], area["half_tile_y"]),
     )
+
+
+@inline_kernel
+def closing_rate(surface: np.void, tx: float, ty: float) -> float:
+    """The mm by which a line with these slopes nears a `SURFACE` for each mm in z."""
+    return max(1 - surface["true_dz_dx"] * tx - surface["true_dz_dy"] * ty, GRAZING)
+
+
+@inline_kernel
+def dz_to_surface(
+    surface: np.void, below: float, x: float, y: float, tx: float, ty: float
+) -> float:
+    """How far in z a line goes to meet the aligned `SURFACE`, from `below` mm under its centre."""
+    gap = (
+        below
+        + surface["true_dz_dx"] * (x - surface["true_x"])
+        + surface["true_dz_dy"] * (y - surface["true_y"])
+    )
+    return gap / closing_rate(surface, tx, ty)

@@ -6,7 +6,7 @@ score, and a hole log(chance of no hit).
 
 import numpy as np
 
-from fastkf._detector.surfaces import BOTH_VIEWS, depth_inside
+from fastkf._detector.surfaces import BOTH_VIEWS, distance_to_edge
 from fastkf._find.cuts import LEAST_LIVE, MAX_CHI2, MAX_NEIGHBOURS, TAIL_CHI2, WILD_TIME_CHI2
 from fastkf._find.prediction import (
     ESTIMATE_SIZE,
@@ -73,7 +73,7 @@ def meet_plane(
         dz /= max(1 - sx * estimate[TX] - sy * estimate[TY], 0.1)
         x, y = x + dz * estimate[TX], y + dz * estimate[TY]
     variance = (estimate[VAR_X] + estimate[VAR_Y]) / 2
-    live = _inside(depth_inside(geometry.areas[plane], x, y), variance)
+    live = _inside(distance_to_edge(geometry.areas[plane], x, y), variance)
     # The detector's bounds excuse a hole, but are too rough to speak against a hit.
     x_low, x_high, y_low, y_high = geometry.bounds
     within = _inside(min(x - x_low, x_high - x, y - y_low, y_high - y), variance)

@@ -8,7 +8,7 @@ its last to its first.
 import numpy as np
 
 from fastkf._constants import LIGHT_SPEED
-from fastkf._detector.surfaces import depth_inside
+from fastkf._detector.surfaces import distance_to_edge
 from fastkf._find.branching import meet_plane, predicted_chi2, start_branch, take_hit
 from fastkf._find.cuts import (
     ABSORBER,
@@ -93,7 +93,7 @@ def _chance_unseen(
         if (
             x_low < x < x_high
             and y_low < y < y_high
-            and depth_inside(geometry.areas[plane], x, y) > 0
+            and distance_to_edge(geometry.areas[plane], x, y) > 0
         ):
             chance, holes = chance * (1 - work.priors[0].hit_chance[holes]), holes + 1
         plane += step

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fastkf._detector.surfaces import BOTH_VIEWS, depth_inside
+from fastkf._detector.surfaces import BOTH_VIEWS, distance_to_edge
 from fastkf._find.sorting import sort_records
 from fastkf._find.workspace import NONE, EventWorkspace, FinderGeometry, HitColumns
-from fastkf._fit.thresholds import LARGEST
 from fastkf._lanes import Floats, inline_kernel, kernel
+from fastkf._measurements.table import LARGEST
 from fastkf._status import Status
 
 ERRORS = (1e-6, 1e6)  # mm
@@ -42,7 +42,7 @@ def _nearest_plane(
     best, least = NONE, (np.inf, np.inf)
     while low < len(surfaces) and surfaces[low].z <= z + reach:
         surface, area = surfaces[low], geometry.areas[low]
-        miss, outside = abs(_above_surface(surface, x, y, z)), -depth_inside(area, x, y)
+        miss, outside = abs(_above_surface(surface, x, y, z)), -distance_to_edge(area, x, y)
         if np.isnan(miss):
             tilt = abs(surface.dz_dx) + abs(surface.dz_dy)
             miss = max(abs(z - surface.z) - tilt * max(area.half_width, area.half_height), 0.0)

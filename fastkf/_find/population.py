@@ -6,7 +6,7 @@ tracks of a crowded event show how far apart hits really lie.
 
 import numpy as np
 
-from fastkf._detector.surfaces import depth_inside
+from fastkf._detector.surfaces import distance_to_edge
 from fastkf._find.cuts import (
     BIRTH_ODDS,
     CROWDED,
@@ -47,7 +47,7 @@ def _count_gaps(work: EventWorkspace, geometry: FinderGeometry, holes: int) -> t
             for plane in range(low + 1, min(high, low + GAPS)):
                 dz = geometry.surfaces[plane].true_z - geometry.surfaces[low].true_z
                 x, y = below.state[X] + below.state[TX] * dz, below.state[Y] + below.state[TY] * dz
-                missed += depth_inside(geometry.areas[plane], x, y) > 0
+                missed += distance_to_edge(geometry.areas[plane], x, y) > 0
             exactly += low < high and missed == holes
             at_least += low < high and missed >= holes
     return exactly, at_least

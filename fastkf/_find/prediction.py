@@ -10,7 +10,7 @@ import numpy as np
 
 from fastkf._constants import LIGHT_SPEED
 from fastkf._detector.field.lookup import FieldTable, LocalField, field_at
-from fastkf._detector.surfaces import depth_inside
+from fastkf._detector.surfaces import distance_to_edge
 from fastkf._find.cuts import (
     BEND_ERROR,
     DOUBTFUL_LOSS,
@@ -176,7 +176,7 @@ def _crossing(
     y = estimate[Y] + estimate[TY] * step * length / 2
     for i in range(cell.first, geometry.cells[index + 1].first):
         part = geometry.contents[i]
-        if not part.bounded or depth_inside(part.area, x, y) > 0:
+        if not part.bounded or distance_to_edge(part.area, x, y) > 0:
             field0, field1, loss = field0 + part.field0, field1 + part.field1, loss + part.loss
             scatter0, scatter1 = scatter0 + part.scatter0, scatter1 + part.scatter1
             scatter2 += part.scatter2

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastkf._constants import LIGHT_SPEED
-from fastkf._detector.surfaces import BOTH_VIEWS, depth_inside
+from fastkf._detector.surfaces import BOTH_VIEWS, distance_to_edge
 from fastkf._find.cuts import MAX_PAIRINGS, MAX_SEED_SLOPE, TIME_SIGMAS
 from fastkf._find.sorting import sort_records
 from fastkf._find.workspace import NONE, EventWorkspace, FinderGeometry
@@ -35,8 +35,8 @@ def _intersect(point: np.void, a: np.void, b: np.void, geometry: FinderGeometry)
     point["time"] = (a["time"] + b["time"]) / 2
     point["density"] = a["seed_density"] * (1.0 if second else b["seed_density"]) * abs(sine)
     depth = min(
-        depth_inside(geometry.areas[a["plane"]], x, y),
-        depth_inside(geometry.areas[b["plane"]], x, y),
+        distance_to_edge(geometry.areas[a["plane"]], x, y),
+        distance_to_edge(geometry.areas[b["plane"]], x, y),
     )
     blur = (point["xx"] + point["yy"]) * (1 + point["skew"])
     return second == 1 or depth > 0 or depth * depth < 9 * blur

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastkf._constants import KAPPA, LIGHT_SPEED
 from fastkf._detector.field.lookup import FieldTable, field_at
-from fastkf._detector.surfaces import depth_inside
+from fastkf._detector.surfaces import distance_to_edge
 from fastkf._find.cuts import (
     END_SLACK,
     MAX_CHI2,
@@ -43,7 +43,7 @@ def _pass_plane(
     geometry: FinderGeometry, plane: int, x: float, y: float, prior: np.void, holes: int
 ) -> tuple[float, int]:
     """The chance of leaving no hit on a plane after so many holes, and the holes after it."""
-    if depth_inside(geometry.areas[plane], x, y) < 0:
+    if distance_to_edge(geometry.areas[plane], x, y) < 0:
         return 1.0, holes
     return 1 - prior["hit_chance"][holes], min(holes + 1, GAPS - 1)
 

@@ -6,11 +6,11 @@ from numpy.typing import NDArray
 from fastkf._fit.hits.preparation import prepare_track
 from fastkf._fit.hits.reading import Prepared
 from fastkf._fit.hits.regular import match_regular
-from fastkf._fit.inputs import Hits, Options, Setup, Structs
+from fastkf._fit.inputs import Hits, Options, Setup
 from fastkf._fit.output.hit_columns import HitResults, blank_hits
 from fastkf._fit.output.track_columns import CHI2, NDF, STATUS, UNMATCHED, Results, write_failure
 from fastkf._fit.thresholds import MAX_SHORTENINGS, SUSPECT_CHI2
-from fastkf._lanes import inline_kernel, kernel, prefetch
+from fastkf._lanes import Structs, inline_kernel, kernel, prefetch
 from fastkf._status import Status
 
 # The attempts at a track. A later one takes only the tracks that need it.

@@ -1,19 +1,17 @@
 """What the fit is given: hits, the planes that they lie on, and options."""
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fastkf._detector.surfaces import SURFACE, VIEW
-from fastkf._lanes import Floats, Memory, Switch
+from fastkf._lanes import Floats, Memory, Structs, Switch
 from fastkf._options import DIRECTIONS
 from fastkf._propagation.cell_variants import CellVariants
 from fastkf._propagation.tables import Medium
 
 AUTO, ORDER, TIME, UP, DOWN = range(len(DIRECTIONS))
-
-Structs: TypeAlias = NDArray[np.void]
 
 
 class Rows(NamedTuple):
@@ -60,7 +58,7 @@ PLANE = np.dtype(
         ("run", "i4"),  # shared by consecutive planes that are upright, alone and give points
     ]
 )
-AXIS = np.dtype([*VIEW.descr, ("precision", "f8")])  # 1 / (scale sigma)^2
+AXIS = VIEW
 # What a track meets after a station.
 BEYOND = np.dtype(
     [

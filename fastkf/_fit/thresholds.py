@@ -7,8 +7,6 @@ import math
 
 # Hits.
 MAX_HITS = 10_000  # of one track
-LARGEST = 1e9  # mm; a coordinate beyond it counts as not finite
-PRECISIONS = (1e-12, 1e12)  # 1/mm^2: errors from 1 nm to 1 km
 MIN_COORDINATES = 5  # one more than a straight line has parameters
 STRAY_HITS, STRAY_GAP = 2, 5  # robust: this few hits beyond this many empty planes are noise
 MAX_SHORTENINGS = 3  # of a failed track; noise seldom fills more planes behind its end

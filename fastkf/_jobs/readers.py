@@ -18,7 +18,7 @@ from fastkf._jobs.found_tracks import layout_for
 from fastkf._jobs.input_search import FoundInputs, Inputs
 from fastkf._jobs.stream import CHUNK_MB, hits_per_chunk, named_copies
 from fastkf._jobs.summary import logger
-from fastkf._measurements.input_columns import HIT_COLUMNS
+from fastkf._measurements.readouts import HIT_COLUMNS
 
 
 def read_hits(

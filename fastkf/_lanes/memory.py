@@ -20,6 +20,7 @@ SHUFFLE_BYTES = 16  # a shuffle within such parts of a register is several times
 Memory: TypeAlias = NDArray[np.floating]
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.int64]
+Structs: TypeAlias = NDArray[np.void]
 # For kernels: an index that Numba need not test for being negative. It serves as any integer does.
 unsigned = cast(Callable[[float], int], np.uintp)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastkf._detector.surfaces import depth_inside
+from fastkf._detector.surfaces import distance_to_edge
 from fastkf._lanes import inline_kernel
 
 CELL_SITE = np.dtype(
@@ -45,7 +45,7 @@ def crossed_variant(
         layer = variants.layers[i]
         height = layer["height"]
         for inset in range(layer["first_inset"], layer["stop_inset"]):
-            if depth_inside(variants.areas[inset], x + tx * height, y + ty * height) >= 0:
+            if distance_to_edge(variants.areas[inset], x + tx * height, y + ty * height) >= 0:
                 variant += variants.increments[inset]
                 break
     return int(variant)

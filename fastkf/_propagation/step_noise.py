@@ -35,11 +35,11 @@ from fastkf._noise.methods import (
     solve_noise,
     write_step,
 )
+from fastkf._options import NOISE_METHODS
 from fastkf._propagation.motion import noise_rate
 from fastkf._propagation.runge_kutta import Step
 
-NOISE_METHODS = ("series", "mankel", "none", "eig", "paper")
-SERIES, MANKEL, NONE, EIG, PAPER = range(len(NOISE_METHODS))
+SERIES, MANKEL, NONE = map(NOISE_METHODS.index, ("series", "mankel", "none"))
 SIZE = (0,) * 5
 Solver: TypeAlias = Eig | Paper | None  # for the methods that diagonalise
 EigenWork: TypeAlias = tuple[Memory, Eig | Paper]

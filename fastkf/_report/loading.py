@@ -22,7 +22,7 @@ from fastkf._io.results.reader import StoredResults, read_results
 from fastkf._io.schema import Request
 from fastkf._io.sources import open_source
 from fastkf._io.storage.locations import PathLike
-from fastkf._measurements.input_columns import HIT_COLUMNS
+from fastkf._measurements.readouts import HIT_COLUMNS
 from fastkf._report.matching import RAW_TRUTH
 from fastkf._report.scores import STATE
 

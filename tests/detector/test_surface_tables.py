@@ -14,7 +14,7 @@ from fastkf import Detector, InputError, Particle, Plane, Slab, UniformField
 from fastkf._detector.layers import material_layers
 from fastkf._detector.placement import Area
 from fastkf._detector.surface_tables import surface_tables
-from fastkf._detector.surfaces import AREA, depth_inside
+from fastkf._detector.surfaces import AREA, distance_to_edge
 
 FAR = Plane(sigma=1, z=1e4)
 quick = settings(max_examples=60, derandomize=True, deadline=None)
@@ -30,7 +30,7 @@ def turn(*angles):
 
 @numba.njit
 def depths(areas, points):
-    return np.array([depth_inside(areas[0], x, y) for x, y in points[:, :2]])
+    return np.array([distance_to_edge(areas[0], x, y) for x, y in points[:, :2]])
 
 
 @quick

@@ -27,7 +27,6 @@ from fastkf._align.sums.weight_matrix import (
     updated,
     zero_dense_adjoint,
 )
-from fastkf._fit.inputs import Structs
 from fastkf._fit.output.linear_model import (
     HIT_WEIGHT,
     PLANE,
@@ -44,6 +43,7 @@ from fastkf._lanes import (
     Index,
     Lanes,
     Memory,
+    Structs,
     aligned_zeros,
     entry_point,
     in_lanes,

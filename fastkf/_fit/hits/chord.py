@@ -4,9 +4,9 @@ import numpy as np
 
 from fastkf._detector.surfaces import BOTH_VIEWS
 from fastkf._fit.hits.reading import Order, column, measure, station_z
-from fastkf._fit.inputs import Hits, Layout, Structs
+from fastkf._fit.inputs import Hits, Layout
 from fastkf._fit.thresholds import END_HITS, PARALLEL, POINT_LIKE
-from fastkf._lanes import Switch, inline_kernel, kernel, unsigned
+from fastkf._lanes import Structs, Switch, inline_kernel, kernel, unsigned
 
 STEEPNESSES = 4  # classes of slope, which sets how many steps a plate takes
 

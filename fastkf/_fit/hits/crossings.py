@@ -2,18 +2,17 @@
 
 import numpy as np
 
-from fastkf._detector.surfaces import depth_inside
+from fastkf._detector.surfaces import GRAZING, distance_to_edge
 from fastkf._fit.block import NODE, TRACK, Block
 from fastkf._fit.hits.reading import Order, Prepared, hit_rise, measure
-from fastkf._fit.inputs import Hits, Layout, Outlines, Setup, Structs
+from fastkf._fit.inputs import Hits, Layout, Outlines, Setup
 from fastkf._fit.thresholds import ABSORBER_DEPTH, EDGE_ANGLE, EDGE_SIGMAS, MAX_RISE
-from fastkf._lanes import inline_kernel, kernel
+from fastkf._lanes import Structs, inline_kernel, kernel
 from fastkf._propagation.cell_variants import crossed_variant
 from fastkf._propagation.tables import Cell
 from fastkf._status import Flag
 
 CORE, DEPTH = Cell._fields.index("core"), Cell._fields.index("depth")
-GRAZING = 0.1  # the least that 1 - (the plane's slope) . (the track's) counts as
 Line = tuple[float, float, float, float]  # x and y in the detector's frame, tx, ty
 
 
@@ -109,7 +108,9 @@ def _live_planes(
         dz_dx, dz_dy = plane["true_dz_dx"], plane["true_dz_dy"]
         rise = plane["rise"] + dz_dx * (x - plane["true_x"]) + dz_dy * (y - plane["true_y"])
         rise /= max(1 - dz_dx * tx - dz_dy * ty, GRAZING)
-        count += depth_inside(outlines.live_areas[number], x + tx * rise, y + ty * rise) >= margin
+        count += (
+            distance_to_edge(outlines.live_areas[number], x + tx * rise, y + ty * rise) >= margin
+        )
     return count
 
 

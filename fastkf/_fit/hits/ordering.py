@@ -6,9 +6,9 @@ import numpy as np
 
 from fastkf._constants import LIGHT_SPEED
 from fastkf._fit.hits.reading import Order, column, station_z
-from fastkf._fit.inputs import AUTO, ORDER, TIME, UP, Hits, Layout, Structs
+from fastkf._fit.inputs import AUTO, ORDER, TIME, UP, Hits, Layout
 from fastkf._fit.thresholds import CLEAR_MAJORITY, DECISIVE_TIMING, MAX_TRIMS, WILD_TIME
-from fastkf._lanes import inline_kernel, kernel
+from fastkf._lanes import Structs, inline_kernel, kernel
 
 AS_GIVEN, REVERSED, SORTED = range(3)
 

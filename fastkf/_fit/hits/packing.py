@@ -8,11 +8,12 @@ from fastkf._fit.block import NODE, TRACK, Block, Node
 from fastkf._fit.hits.reading import Order, Prepared, hit_rise, measure
 from fastkf._fit.hits.regular import note_source
 from fastkf._fit.hits.selection import on_same_sensor
-from fastkf._fit.inputs import Hits, Layout, Options, Structs
+from fastkf._fit.inputs import Hits, Layout, Options
 from fastkf._lanes import (
     Floats,
     Index,
     Memory,
+    Structs,
     Switch,
     in_lanes,
     inline,

@@ -20,9 +20,10 @@ from fastkf._fit.hits.reading import (
 from fastkf._fit.hits.regular import regular_flight, summarise_regular
 from fastkf._fit.hits.selection import drop_ambiguous, drop_steep_end, drop_strays
 from fastkf._fit.hypotheses.curl import curl_depth
-from fastkf._fit.inputs import Hits, Layout, Options, Structs
-from fastkf._fit.thresholds import LARGEST, MAX_HITS, MIN_COORDINATES, PRECISIONS
-from fastkf._lanes import inline_kernel, unsigned
+from fastkf._fit.inputs import Hits, Layout, Options
+from fastkf._fit.thresholds import MAX_HITS, MIN_COORDINATES
+from fastkf._lanes import Structs, inline_kernel, unsigned
+from fastkf._measurements.table import LARGEST, PRECISIONS
 from fastkf._status import Flag, Status
 
 GROUPS = 2 * STEEPNESSES  # of like tracks: each class of slope, irregular and then regular

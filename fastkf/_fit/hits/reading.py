@@ -5,9 +5,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from fastkf._detector.surfaces import BOTH_VIEWS, depth_inside
-from fastkf._fit.inputs import Hits, Layout, Outlines, Rows, Structs
-from fastkf._lanes import Switch, inline_kernel, kernel
+from fastkf._detector.surfaces import BOTH_VIEWS, distance_to_edge
+from fastkf._fit.inputs import Hits, Layout, Outlines, Rows
+from fastkf._lanes import Structs, Switch, inline_kernel, kernel
 
 # Where each hit belongs. `views` are those that the fit uses.
 MATCH = np.dtype([("plane", "i2"), ("station", "i2"), ("node", "i4"), ("views", "i4")])
@@ -89,7 +89,7 @@ def _distance_outside(outlines: Outlines | None, hits: Hits, plane: int, hit: in
     if outlines is None:
         return 0.0
     x, y = column(hits, hits.rows.x, hit), column(hits, hits.rows.y, hit)
-    outside = -depth_inside(outlines.live_areas[plane], x, y)
+    outside = -distance_to_edge(outlines.live_areas[plane], x, y)
     return outside if outside > 0 else 0.0
 
 

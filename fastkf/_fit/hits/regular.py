@@ -10,14 +10,14 @@ from fastkf._fit.block import Block, Node, Track
 from fastkf._fit.hits.chord import STEEPNESSES, keep_chord, point_of, steepness
 from fastkf._fit.hits.ordering import ends_in_time
 from fastkf._fit.hits.reading import Order, column, find_plane, guess_plane
-from fastkf._fit.inputs import AUTO, DOWN, ORDER, UP, Hits, Layout, Structs
-from fastkf._fit.thresholds import LARGEST
+from fastkf._fit.inputs import AUTO, DOWN, ORDER, UP, Hits, Layout
 from fastkf._lanes import (
     Floats,
     Index,
     Lanes,
     Memory,
     Real,
+    Structs,
     Switch,
     clip,
     dense,
@@ -33,6 +33,7 @@ from fastkf._lanes import (
     where,
 )
 from fastkf._maths.matrix import Vector
+from fastkf._measurements.table import LARGEST
 
 # A row of `Layout.point_nodes`. The pairs are for the two views, which measure x a + y b + shift.
 KIND, RISE, SHIFT, PRECISION, PLANES_PASSED, COS, SIN, A, B = 0, 1, 2, 4, 6, 8, 10, 12, 14

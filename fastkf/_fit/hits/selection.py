@@ -2,9 +2,9 @@
 
 from fastkf._fit.hits.reading import Order, hit_rise, sideways, station_z
 from fastkf._fit.hypotheses.curl import could_return
-from fastkf._fit.inputs import Hits, Layout, Structs
+from fastkf._fit.inputs import Hits, Layout
 from fastkf._fit.thresholds import FLAT_SLOPE, STRAY_GAP, STRAY_HITS
-from fastkf._lanes import kernel
+from fastkf._lanes import Structs, kernel
 
 
 @kernel

@@ -3,9 +3,9 @@
 import numpy as np
 
 from fastkf._fit.hits.reading import Order, sideways, station_z
-from fastkf._fit.inputs import Hits, Layout, Structs
+from fastkf._fit.inputs import Hits, Layout
 from fastkf._fit.thresholds import ABSORBER_DEPTH, CURL_SLOPE, CURL_WIDTH
-from fastkf._lanes import kernel
+from fastkf._lanes import Structs, kernel
 
 
 @kernel

@@ -6,11 +6,11 @@ import numpy as np
 
 from fastkf._detector.surfaces import BOTH_VIEWS
 from fastkf._fit.block import TRACK, Block, FilterMemory, Smoothed
-from fastkf._fit.inputs import Structs
 from fastkf._lanes import (
     Floats,
     Index,
     Memory,
+    Structs,
     in_lanes,
     inline,
     inline_kernel,

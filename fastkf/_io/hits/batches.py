@@ -10,7 +10,7 @@ import numpy as np
 from fastkf._errors import InputError, listing
 from fastkf._io.hits.layout import Selection
 from fastkf._io.schema import type_of
-from fastkf._measurements.input_columns import HIT_COLUMNS
+from fastkf._measurements.readouts import HIT_COLUMNS
 from fastkf._measurements.times import DISTANT, from_middle
 
 _TRACK_WEIGHT = 4  # a track's own results take the memory of about this many hits

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from fastkf._errors import InputError, listing, unknown
 from fastkf._io.schema import ColumnName, ColumnSource, ColumnType
 from fastkf._io.units import parse_heading, unit_size
-from fastkf._measurements.input_columns import HIT_COLUMNS
+from fastkf._measurements.readouts import HIT_COLUMNS
 
 LABELS = ("run", "event", "track")  # together they identify a track
 COUNT = "nhit"  # how much of an array of fixed size is hits, and not padding

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from fastkf._detector.surfaces import depth_inside
+from fastkf._detector.surfaces import distance_to_edge
 from fastkf._lanes import Floats, entry_point, inline_kernel, kernel
 from fastkf._simulate.transport.particle_record import CROSSING, GONE, SLOTS, STOPPED
 from fastkf._simulate.transport.volumes import Modules
@@ -40,7 +40,7 @@ def look_ahead(modules: Modules, block: Floats, lane: int) -> None:
     dx, dy, dz = block[_DX, lane], block[_DY, lane], block[_DZ, lane]
     volume, nearest = layer, math.inf
     for i in range(modules.inset_starts[layer], modules.inset_starts[layer + 1]):
-        depth = depth_inside(modules.inset_areas[i], x, y)
+        depth = distance_to_edge(modules.inset_areas[i], x, y)
         nearest = min(nearest, abs(depth))
         if depth >= 0 and volume == layer:
             volume = modules.inset_volumes[i]
@@ -72,7 +72,7 @@ def note_crossings(
         row, share = rows[count], start / (start - end)
         for column, slot in enumerate((_X, _Y, _DX, _DY, _DZ, _KINETIC, _TIME)):
             row[column] = old[slot] + share * (new[slot] - old[slot])
-        if depth_inside(modules.outlines[plane], row[0], row[1]) >= 0:
+        if distance_to_edge(modules.outlines[plane], row[0], row[1]) >= 0:
             row[_P], row[_PLANE] = math.sqrt(row[_P] * (row[_P] + 2 * mass)), plane
             new[_CROSSINGS] = count + 1
     if new[_CROSSINGS] == len(rows):
@@ -86,5 +86,5 @@ def on_areas(
     """Whether each point lies on its plane's area."""
     inside = np.empty(len(plane), np.bool_)
     for i in range(len(plane)):
-        inside[i] = depth_inside(areas[plane[i]], x[i], y[i]) >= 0
+        inside[i] = distance_to_edge(areas[plane[i]], x[i], y[i]) >= 0
     return inside

@@ -1,0 +1,188 @@
+"""Hits that are given as strip numbers. Neighbouring strips of one view make one cluster."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastkf._detector.detector import Detector
+from fastkf._detector.surfaces import BOTH_VIEWS
+from fastkf._errors import InputError
+from fastkf._lanes import Indices, Memory, entry_point, inline_kernel, unsigned
+from fastkf._lanes.decorators import KnownTypes
+from fastkf._maths.sorting import sort_by_keys
+from fastkf._measurements.matching import Sensors, plane_of_layer, sensors_of, views_of
+from fastkf._measurements.table import (
+    MEASUREMENT,
+    NO_PLANE,
+    Columns,
+    Measurements,
+    Readout,
+    begin,
+    entry,
+    kernel_columns,
+    missing_columns,
+    refuse,
+    set_view,
+)
+from fastkf._status import Status
+
+_NAMES = ("hit_layer", "hit_view", "hit_strip", "hit_t")
+
+
+class Strips(NamedTuple):
+    layer: Memory
+    view_number: Memory  # this and `time` may be empty
+    strip: Memory
+    time: Memory
+
+
+def choose(available: tuple[str, ...], detector: Detector) -> list[str]:
+    views = ["hit_view"] if "hit_view" in available else []
+    if "hit_strip" not in available or not (views or has_single_views(detector)):
+        return []
+    if "hit_layer" not in available:
+        raise missing_columns("hit_layer beside hit_strip", available)
+    if not any(plane.pitch for plane in detector.planes):
+        raise InputError(f"hit_strip needs a pitch for the planes of {detector.name!r}")
+    return [*views, "hit_strip", "hit_layer"]
+
+
+def has_single_views(detector: Detector) -> bool:
+    return all(len(plane.angles) == 1 for plane in detector.planes)
+
+
+@inline_kernel
+def _view(strips: Strips, i: int) -> float:
+    return np.float64(strips.view_number[unsigned(i)]) if len(strips.view_number) else 0.0
+
+
+@inline_kernel
+def _same_view(strips: Strips, i: int, j: int) -> bool:
+    same_layer = strips.layer[unsigned(i)] == strips.layer[unsigned(j)]
+    return same_layer & (_view(strips, i) == _view(strips, j))
+
+
+@inline_kernel
+def _adjoins(strips: Strips, i: int, following: int) -> bool:
+    step = strips.strip[unsigned(following)] - strips.strip[unsigned(i)]
+    return _same_view(strips, i, following) & (step <= 1)
+
+
+@inline_kernel
+def _earlier(time: float, other: float) -> float:
+    return other if other < time or np.isnan(time) else time
+
+
+@inline_kernel
+def _write_cluster(
+    measurement: np.void, strips: Strips, low: int, high: int, time: float, sensors: Sensors
+) -> None:
+    """A cluster lies midway between its outer strips.
+
+    One or two strips have the plane's error. Each further strip adds as much again, since the
+    particle may have crossed any of them.
+    """
+    layer = np.float64(strips.layer[unsigned(low)])
+    plane = plane_of_layer(sensors, layer)
+    if plane == NO_PLANE:
+        refuse(measurement, layer)
+        return
+    views = views_of(sensors.planes[unsigned(plane)], _view(strips, low))
+    begin(measurement, plane, views, 0.0, time)
+    if views == BOTH_VIEWS:  # one strip cannot give both
+        measurement["status"] = Status.NON_FINITE.value
+    view = unsigned(views == 2)
+    axis = sensors.axes[unsigned(plane), view]
+    first, last = np.float64(strips.strip[unsigned(low)]), np.float64(strips.strip[unsigned(high)])
+    u = axis["first_strip"] + axis["pitch"] * (first + last) / 2
+    set_view(measurement, view, axis, u, axis["sigma"] * max(last - first, 1.0))
+
+
+@inline_kernel
+def _cluster_in_order(
+    strips: Strips,
+    start: int,
+    stop: int,
+    sensors: Sensors,
+    out: Measurements,
+    count: int,
+    seen: Indices,
+) -> int:
+    """Cluster strips that come view by view, and rising within each. Returns the new count.
+
+    For any others it returns -1. `seen` has the `start` of the last entry with each plane and view.
+    """
+    low, time = start, np.nan
+    for i in range(start, stop):
+        out.row_of_hit[unsigned(i)], time = count, _earlier(time, entry(strips.time, i))  # type: ignore[index]
+        goes_on = i + 1 < stop and _same_view(strips, i, i + 1)
+        step = strips.strip[unsigned(i + 1)] - strips.strip[unsigned(i)] if goes_on else np.inf
+        if not step >= 0:
+            return -1
+        if step > 1:
+            cluster = out.table[unsigned(count)]
+            _write_cluster(cluster, strips, low, i, time, sensors)
+            count, low, time = count + 1, i + 1, np.nan
+            if not goes_on:
+                channel = unsigned(2 * cluster["plane"] + (cluster["views"] == 2))
+                if cluster["status"] != Status.OK.value or seen[channel] == start:
+                    return -1
+                seen[channel] = start
+    return count
+
+
+@entry_point
+def _cluster_any(
+    strips: Strips, start: int, stop: int, sensors: Sensors, out: Measurements, count: int
+) -> int:
+    """As `_cluster_in_order`, for strips in any order. The clusters keep that of their first."""
+    size, rows = stop - start, out.row_of_hit[start:stop]  # type: ignore[index]
+    keys, order, ends = np.empty((size, 3)), np.empty(2 * size, np.int64), np.empty(size, np.int64)
+    for i in range(size):
+        layer, strip = entry(strips.layer, start + i), entry(strips.strip, start + i)
+        for column, key in enumerate((layer, _view(strips, start + i), strip)):
+            keys[i, column] = np.inf if np.isnan(key) else key
+    sort_by_keys(order, keys, size, 3)
+
+    low = 0
+    for i in range(size):
+        rows[order[i]], ends[low] = -1 - low, i  # for now, where its cluster starts in `order`
+        if i + 1 < size and not _adjoins(strips, start + order[i], start + order[i + 1]):
+            low = i + 1
+    for i in range(size):
+        if rows[i] < 0:
+            low, time = -1 - rows[i], np.nan
+            for member in order[low : ends[low] + 1]:
+                rows[member], time = count, _earlier(time, entry(strips.time, start + member))
+            outer = start + order[low], start + order[ends[low]]
+            _write_cluster(out.table[count], strips, outer[0], outer[1], time, sensors)
+            count += 1
+    return count
+
+
+@entry_point
+def _find_clusters(strips: Strips, offsets: Indices, sensors: Sensors, out: Measurements) -> None:
+    """A cluster has the earliest of its strips' times."""
+    seen, count = np.full(2 * len(sensors.planes), -1), 0
+    for number in range(len(offsets) - 1):
+        start, stop = offsets[number], offsets[number + 1]
+        after = _cluster_in_order(strips, start, stop, sensors, out, count, seen)
+        count = after if after >= 0 else _cluster_any(strips, start, stop, sensors, out, count)
+        out.offsets[number + 1] = count
+
+
+_MACHINE_CODE = KnownTypes()
+
+
+def measure(columns: Columns, offsets: Indices, detector: Detector) -> Measurements:
+    strips, hits = Strips(*kernel_columns(columns, _NAMES)), offsets.item(-1)
+    out = Measurements(
+        np.zeros_like(offsets), np.empty(hits, MEASUREMENT), np.empty(hits, np.int64)
+    )
+    _MACHINE_CODE.call(
+        _find_clusters, strips.strip.itemsize, strips, offsets, sensors_of(detector), out
+    )
+    return out._replace(table=out.table[: out.offsets[-1]])
+
+
+READOUT = Readout({"hit_strip": "index"}, choose, measure)
