@@ -4,7 +4,7 @@ import argparse
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fastkf._cli.common import given_options, progress_bar, stop_cleanly_on_sigterm
 from fastkf._errors import InputError
