@@ -1,4 +1,4 @@
-"""The error that bad input raises, and the wording that its messages share."""
+"""The errors that bad input raises, and the wording that their messages share."""
 
 import difflib
 import itertools
@@ -11,12 +11,33 @@ class InputError(ValueError):
     """Input that cannot be used. The message names the cause."""
 
 
+class MissingColumns(InputError):
+    """The hits lack a column. `need` says which, for a caller who knows better what is at hand."""
+
+    def __init__(self, need: str, at_hand: str = "") -> None:
+        super().__init__(need + at_hand)
+        self.need = need
+
+
+class Unreadable(InputError):
+    """A library could not decode a file."""
+
+
+class Unreachable(InputError):
+    """A server failed in a way that may pass."""
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not one of `known`, with the nearest as a suggestion."""
     choices = list(known)
     nearest = difflib.get_close_matches(str(name).lower(), choices, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return InputError(f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(choices)}")
+
+
+def naming(source: object, cause: str, *names: object) -> str:
+    """A cause that starts with its source, unless it holds that or another of these names."""
+    return cause if any(str(name) in cause for name in (source, *names)) else f"{source}: {cause}"
 
 
 def listing(names: Iterable[str]) -> str:

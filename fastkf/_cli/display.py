@@ -9,7 +9,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("fits", metavar="FITS", help="an output of `fastkf fit --find`")
     add("-o", "--output", required=True, metavar="DIR", help="the folder to write into")
-    add("--events", type=int, nargs="+", metavar="N", help="their numbers (default: some four)")
+    add(
+        "--events",
+        type=int,
+        nargs="+",
+        metavar="N",
+        help="their numbers, in any run (default: four)",
+    )
     add("--hits", metavar="IN", help="the fitted file, if it has moved")
     add("--overwrite", action="store_true", help="replace an earlier page and its pictures")
 

@@ -1,6 +1,5 @@
 """With `find`, a batch holds events. This turns it into a batch of the tracks that were found."""
 
-import dataclasses
 from collections.abc import Collection
 from contextlib import closing
 
@@ -12,18 +11,9 @@ from fastkf._api.tracks import Tracks
 from fastkf._errors import InputError
 from fastkf._io.hits.batches import Batch
 from fastkf._io.hits.hit_file import HitFile
-from fastkf._io.hits.layout import FileLayout
+from fastkf._maths.jagged import offsets_of
 
 PROBED_HITS = 100_000
-
-
-def layout_for(fitter: Fitter, layout: FileLayout) -> FileLayout:
-    """A track column would cut the events up, so finding ignores it."""
-    if not fitter._finder:
-        return layout
-    if layout.columns.get("track"):
-        raise InputError("find takes whole events, and so no track column; --copy can keep it")
-    return dataclasses.replace(layout, columns={**layout.columns, "track": ""})
 
 
 def _lines_up(column: np.ndarray | ak.Array, batch: Batch) -> bool:
@@ -60,7 +50,7 @@ def as_tracks(events: Batch, tracks: Tracks, by_hit: Collection[str]) -> Batch:
             raise InputError(f"column {name} has a value for each hit in only some of the events")
     return events._replace(
         hits={name: values[rows] for name, values in events.hits.items()},
-        offsets=np.append(0, np.cumsum(counts)),
+        offsets=offsets_of(counts),
         labels={name: values[entries] for name, values in events.labels.items()},
         copies=copies,
     )

@@ -8,13 +8,12 @@ import numpy as np
 
 from fastkf._api.fitter import Fitter
 from fastkf._api.tracks import Tracks
-from fastkf._errors import InputError, listing
+from fastkf._errors import InputError, listing, naming
 from fastkf._io.hits.hit_file import open_hits
 from fastkf._io.hits.layout import LABELS, FileLayout, make_layout
 from fastkf._io.results.reader import read_results
 from fastkf._io.storage.locations import Address, PathLike, locate
 from fastkf._jobs.files import checked_fitter
-from fastkf._jobs.found_tracks import layout_for
 from fastkf._jobs.input_search import FoundInputs, Inputs
 from fastkf._jobs.stream import CHUNK_MB, hits_per_chunk, named_copies
 from fastkf._jobs.summary import logger
@@ -50,16 +49,15 @@ def read_hits(
 
 def _chunks(source: Address, layout: FileLayout, fitter: Fitter, size: int) -> Iterator[ak.Array]:
     try:
-        with open_hits(source, layout_for(fitter, layout), fitter.columns) as hits:
+        with open_hits(source, layout, fitter.columns, bool(fitter._finder)) as hits:
             for batch in hits.batches(size):
                 counts = np.diff(batch.offsets)
                 lists = {name: ak.unflatten(values, counts) for name, values in batch.hits.items()}
                 copies = named_copies(batch, [*HIT_COLUMNS, *LABELS])
-                yield ak.zip(batch.labels | lists | copies, depth_limit=1)
+                labels = {name: values for name, values in batch.labels.items() if name in LABELS}
+                yield ak.zip(labels | lists | copies, depth_limit=1)
     except InputError as error:
-        raise (
-            error if str(source.file) in str(error) else InputError(f"{source}: {error}")
-        ) from None
+        raise InputError(naming(source, str(error), source.file)) from None
     for note in sorted(hits.notes.values()):
         logger.warning("%s: %s", source, note)
 

@@ -30,7 +30,7 @@ from fastkf._io.results.reader import (
 from fastkf._io.results.writers import OutputColumns, Write
 from fastkf._io.storage.locations import Address
 from fastkf._io.storage.paths import protect
-from fastkf._jobs.found_tracks import as_tracks, copies_by_hit, layout_for
+from fastkf._jobs.found_tracks import as_tracks, copies_by_hit
 from fastkf._jobs.overlap import overlapped
 from fastkf._jobs.plausibility import Evidence, gather, input_warnings, leaning, other_axis
 from fastkf._maths.threads import thread_count
@@ -70,7 +70,7 @@ class Job:
         return dict(json.loads(json.dumps(versions | self.fitter.settings() | layout)))
 
     def open(self, source: Address) -> AbstractContextManager[HitFile]:
-        return open_hits(source, layout_for(self.fitter, self.layout), self.fitter.columns)
+        return open_hits(source, self.layout, self.fitter.columns, bool(self.fitter._finder))
 
     def writer(self, source: Address, hits: HitFile, target: Path) -> AbstractContextManager[Write]:
         metadata = self.settings | {"input": describe_input(source, hits)}

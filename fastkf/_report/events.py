@@ -1,5 +1,6 @@
 """Pictures of chosen events, from an output of `fastkf fit --find` and its input."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,39 +11,32 @@ from fastkf._api.fitter import Fitter
 from fastkf._detector.detector import Detector
 from fastkf._errors import InputError, listing
 from fastkf._io.hits.batches import Batch
+from fastkf._io.hits.layout import ENTRY
 from fastkf._io.results.reader import StoredResults
-from fastkf._io.storage.locations import PathLike, locate
+from fastkf._io.storage.locations import Address, PathLike, locate
 from fastkf._io.storage.paths import output_path
 from fastkf._report import loading
 from fastkf._report.event_picture import Event, event_figure
+from fastkf._report.identity import entries_of, event_keys, event_name
 from fastkf._report.page import PagePart, Picture, check_folder, write_page
+
+logger = logging.getLogger("fastkf")
 
 NAME = "events"
 EVENTS = 4  # drawn if none are named
 MOST_EVENTS = 100
 
 
-def was_found(metadata: Mapping[str, Any]) -> bool:
-    return bool(metadata.get("options", {}).get("find"))
-
-
-def _event(batch: Batch, entry: int, fits: Mapping[str, Any]) -> Event:
-    """An entry of the input, with the first rows that have its labels."""
-    labels = {name: values[entry] for name, values in batch.labels.items()}
-    same = np.logical_and.reduce([fits[name] == value for name, value in labels.items()])
-    rows = np.flatnonzero(same)
-    rows = rows[np.cumsum(fits["track"][rows] == 0) == 1]
-    span = slice(*batch.offsets[entry : entry + 2])
-    tracks = [{name: values[row] for name, values in fits.items()} for row in rows]
-    name = ", ".join(f"{label} {value}" for label, value in labels.items())
-    if any(
-        np.max(np.asarray(each["hit_index"]), initial=-1) >= span.stop - span.start
-        for each in tracks
-    ):
+def _event(
+    name: str, hits: dict[str, np.ndarray], fits: Mapping[str, Any], rows: np.ndarray
+) -> Event:
+    tracks = [{column: values[row] for column, values in fits.items()} for row in rows]
+    size = len(next(iter(hits.values())))
+    if any(np.max(np.asarray(track["hit_index"]), initial=-1) >= size for track in tracks):
         raise InputError(
             f"{name} has fewer hits than its tracks: is this the file that was fitted?"
         )
-    return Event(name, {name: values[span] for name, values in batch.hits.items()}, tracks)
+    return Event(name, hits, tracks)
 
 
 def _typical(batch: Batch, fits: Mapping[str, Any]) -> np.ndarray:
@@ -55,22 +49,41 @@ def _typical(batch: Batch, fits: Mapping[str, Any]) -> np.ndarray:
     return entries[ranks[: len(entries)]]
 
 
+def _hits_of(batch: Batch, entry: int) -> dict[str, np.ndarray]:
+    span = slice(*batch.offsets[entry : entry + 2])
+    return {name: values[span].copy() for name, values in batch.hits.items()}
+
+
 def read_chosen_events(
-    source: PathLike, results: StoredResults, numbers: Sequence[int] | None
+    source: PathLike | Address, results: StoredResults, numbers: Sequence[int] | None
 ) -> list[Event]:
-    """The first event with each number; or without numbers, some from the file's start."""
-    fits = results.columns
-    found: dict[int, Event] = {}
+    """Every event that has one of the numbers; or without numbers, some from the file's start."""
+    parts: list[dict[str, np.ndarray]] = []  # the labels of all events that have a drawn number
+    drawn: dict[int, dict[str, np.ndarray]] = {}  # hits, by the position among those
+    wanted, position = numbers, 0
     for batch in loading.event_batches(source, results.metadata):
-        if numbers is None:
-            return [_event(batch, entry, fits) for entry in _typical(batch, fits)]
-        for number in set(numbers) - set(found):
-            for entry in np.flatnonzero(batch.labels["event"] == number)[:1]:
-                found[number] = _event(batch, entry, fits)
-        if len(found) == len(set(numbers)):
-            return [found[number] for number in dict.fromkeys(numbers)]
-    missing = [str(number) for number in numbers or () if number not in found]
-    raise InputError(f"{source} has no event {listing(missing)}")
+        typical = _typical(batch, results.columns) if wanted is None else np.empty(0, int)
+        wanted = batch.labels["event"][typical].tolist() if wanted is None else wanted
+        namesakes = np.flatnonzero(np.isin(batch.labels["event"], wanted))
+        parts.append({name: values[namesakes] for name, values in batch.labels.items()})
+        for entry in typical if numbers is None else namesakes[: MOST_EVENTS - len(drawn)]:
+            drawn[position + int(np.searchsorted(namesakes, entry))] = _hits_of(batch, entry)
+        position += len(namesakes)
+        is_unique = ENTRY not in batch.labels or ENTRY in event_keys(results, batch.labels)
+        if numbers is None and is_unique:
+            break
+    labels = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    if missing := [str(number) for number in numbers or () if number not in labels["event"]]:
+        raise InputError(f"{source} has no event {listing(missing)}")
+    if numbers and position > len(drawn):
+        logger.warning("%d events have these numbers; the first %d are drawn", position, len(drawn))
+    owners, events = entries_of(results, labels), dict[str, Event]()
+    order = list(numbers or ()).index
+    for at in sorted(drawn, key=lambda at: order(labels["event"][at])) if numbers else drawn:
+        if (name := event_name(labels, at)) in events:
+            name += f", entry {labels[ENTRY][at]}"
+        events[name] = _event(name, drawn[at], results.columns, np.flatnonzero(owners == at))
+    return list(events.values())
 
 
 def _add_curves(event: Event, detector: Detector, metadata: Mapping[str, Any]) -> None:
@@ -119,7 +132,7 @@ def make_display(
     if len(events or ()) > MOST_EVENTS:
         raise InputError(f"a page holds at most {MOST_EVENTS} events")
     results = loading.read_fits(fits)
-    if not was_found(results.metadata):
+    if not loading.was_found(results.metadata):
         raise InputError(f"{fits} was not made with --find; `fastkf report` draws single tracks")
     source = hits or loading.fitted_input(results.metadata)
     if source is None:

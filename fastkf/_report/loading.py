@@ -1,27 +1,27 @@
 """What a report reads: fits, truth, the first tracks' hits and the detector that was used."""
 
-import dataclasses
 from collections.abc import Iterator, Mapping
-from pathlib import Path
+from contextlib import AbstractContextManager, suppress
 from typing import Any
 
 import awkward as ak
 import numpy as np
 
+from fastkf._api.fitter import Fitter
 from fastkf._detector.description import arguments_of
 from fastkf._detector.detector import Detector
 from fastkf._detector.field.magnet import UniformField, field_hash
 from fastkf._detector.particle import PARTICLES, Particle
-from fastkf._errors import InputError, listing
+from fastkf._errors import InputError, MissingColumns, listing
 from fastkf._io.detector_files.reader import PRESETS, load_detector
 from fastkf._io.hits.batches import Batch, column_numbers
 from fastkf._io.hits.fingerprint import is_unchanged
-from fastkf._io.hits.hit_file import open_hits
-from fastkf._io.hits.layout import FileLayout, quantity
+from fastkf._io.hits.hit_file import HitFile, open_hits
+from fastkf._io.hits.layout import LABELS, FileLayout, label_columns, quantity
 from fastkf._io.results.reader import StoredResults, read_results
 from fastkf._io.schema import Request
 from fastkf._io.sources import open_source
-from fastkf._io.storage.locations import PathLike
+from fastkf._io.storage.locations import Address, PathLike, locate
 from fastkf._measurements.readouts import HIT_COLUMNS
 from fastkf._report.matching import RAW_TRUTH
 from fastkf._report.scores import STATE
@@ -29,7 +29,7 @@ from fastkf._report.scores import STATE
 _DERIVED = "p", "charge", "cos_theta", "phi"
 FIT_COLUMNS = (*STATE, "z", "cov", *_DERIVED, "event", "status", "flags", "chi2", "ndf", "nhit")
 TRUTH_COLUMNS = tuple(f"true_{name}" for name in STATE)
-OPTIONAL_TRUTH = ("event", "nhit", "true_px", "true_py", "true_pz", "true_stopped")
+OPTIONAL_TRUTH = ("nhit", "true_px", "true_py", "true_pz", "true_stopped")
 CHUNK = 1_000_000  # values of one column
 FAR_SIGMAS = 200  # well beyond the pulls of a fit with no process noise
 FIRST_HITS = 20_000  # the tracks that are drawn are chosen among so many hits
@@ -48,42 +48,98 @@ def read_fits(path: PathLike) -> StoredResults:
     return results
 
 
+def was_found(metadata: Mapping[str, Any]) -> bool:
+    return bool(metadata.get("options", {}).get("find"))
+
+
 def layout_of(metadata: Mapping[str, Any]) -> FileLayout:
     """How the fit read its input, without the columns that it copied."""
     return FileLayout(**{**metadata.get("layout", {}), "copy": ()})
 
 
 def _read_columns(
-    path: PathLike, tree: str, truth: tuple[str, ...], optional: tuple[str, ...]
+    path: PathLike, layout: FileLayout, truth: tuple[str, ...], optional: tuple[str, ...]
 ) -> dict[str, ak.Array]:
-    with open_source(path, tree, lambda name: bool(quantity(name))) as source:
+    """Whole columns, and the labels under our names."""
+    with open_source(path, layout.tree, lambda name: bool(quantity(name))) as source:
         _require(path, "truth", truth, source.names)
-        names = [n for n in (*truth, *optional) if n in source.names]
-        chunks = [chunk.columns for chunk in source.chunks(Request(names, (), CHUNK))]
-    return {name: ak.concatenate([chunk[name] for chunk in chunks]) for name in names}
+        names = {n: n for n in (*truth, *optional) if n in source.names}
+        names |= label_columns(layout, source)
+        request = Request(list(dict.fromkeys(names.values())), (), CHUNK)
+        chunks = [chunk.columns for chunk in source.chunks(request)]
+    return {ours: ak.concatenate([chunk[name] for chunk in chunks]) for ours, name in names.items()}
 
 
 def read_events(path: PathLike) -> ak.Array:
     """A whole file of hits with truth, in the layout that `simulate` writes."""
-    columns = _read_columns(path, FileLayout.tree, TRUTH_COLUMNS, (*OPTIONAL_TRUTH, *HIT_COLUMNS))
+    columns = _read_columns(path, FileLayout(), TRUTH_COLUMNS, (*OPTIONAL_TRUTH, *HIT_COLUMNS))
     _require(path, "hits", ("hit_z",), list(columns))
     if columns["hit_z"].ndim != 2:
         raise InputError(f"{path} must hold one entry a track, with its hits as lists")
     return ak.Array({"nhit": ak.num(columns["hit_z"])} | columns)
 
 
-def read_truth(path: PathLike, tree: str, fits: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """The true_* columns of the file that `fits` came from."""
-    columns = _read_columns(path, tree, TRUTH_COLUMNS, OPTIONAL_TRUTH)
-    truth = {name: column_numbers(column, name) for name, column in columns.items()}
+def _open_as_fitted(
+    path: PathLike | Address, metadata: Mapping[str, Any], columns: list[str] | None = None
+) -> AbstractContextManager[HitFile]:
+    """A file, read as the fit read its input: its hit columns, or else these."""
+    detector = recorded_detector(metadata)[0]
+
+    def needed(available: list[str]) -> list[str]:
+        if detector and not columns:
+            return Fitter(detector, direction="order").columns(available)
+        if not available or not set(columns or ()) <= set(available):
+            raise MissingColumns(f"{path} lacks {listing(columns or ['hits'])}")
+        return columns or available
+
+    return open_hits(path, layout_of(metadata), needed, was_found(metadata))
+
+
+def _beside_hits(
+    file: HitFile, required: tuple[str, ...], optional: tuple[str, ...] = ()
+) -> dict[str, Any]:
+    """The labels and these columns, for each track as the fit cut the file, or for each event."""
+    _require(str(file.file), "truth", required, file.source.names)
+    names = [name for name in (*required, *optional) if name in file.source.names]
+    file.selection = file.selection._replace(copies=names)
+    parts = []
+    for batch in file.batches(CHUNK):
+        parts.append(batch.labels | batch.copies)
+        if file.selection.whole_events:
+            parts[-1] |= {n: ak.unflatten(v, np.diff(batch.offsets)) for n, v in batch.hits.items()}
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _one_a_track(path: PathLike, name: str, column: np.ndarray | ak.Array) -> np.ndarray:
+    """A table with one row a hit repeats a track's truth on each of its rows."""
+    column = ak.Array(column)
+    if column.ndim == 2:
+        if ak.any(ak.min(column, axis=1) < ak.max(column, axis=1)):
+            raise InputError(f"{name} in {path} must have one value a track")
+        column = ak.firsts(column)
+    return column_numbers(column, name)
+
+
+def read_truth(path: PathLike, results: StoredResults) -> dict[str, np.ndarray]:
+    """The true_* columns of the file that was fitted, or of one with an entry for each track."""
+    fits, metadata = results
+    try:
+        with _open_as_fitted(path, metadata) as file:
+            columns = _beside_hits(file, TRUTH_COLUMNS, OPTIONAL_TRUTH)
+            labels = list(file.selection.labels)
+    except MissingColumns:
+        columns = _read_columns(path, layout_of(metadata), TRUTH_COLUMNS, OPTIONAL_TRUTH)
+        labels = [label for label in LABELS if label in columns]
+    truth = {name: _one_a_track(path, name, column) for name, column in columns.items()}
     entries, tracks = len(truth["true_x"]), len(fits["status"])
     if entries != tracks or truth["true_x"].ndim > 1:
         raise InputError(
             f"{path} has {entries:,} entries for {tracks:,} fitted tracks; "
             "the truth must be the file that was fitted, with one entry a track"
         )
-    if "event" in truth and not np.array_equal(truth["event"], fits["event"]):
-        raise InputError(f"{path} has other event numbers than the fitted tracks")
+    for label in labels:
+        if label in fits and not np.array_equal(truth[label], fits[label]):
+            raise InputError(f"{path} has other {label} numbers than the fitted tracks")
     if _unrelated(truth["true_x"], fits):
         raise InputError(f"{path} holds other particles than the fitted tracks: their x disagree")
     return {"nhit": fits["nhit"]} | truth
@@ -99,34 +155,35 @@ def _unrelated(true_x: np.ndarray, fits: Mapping[str, Any]) -> bool:
     return bool(own > max(FAR_SIGMAS, others / 2))
 
 
-def fitted_input(metadata: Mapping[str, Any]) -> Path | None:
-    """The file that the fit read, if it is still there as it was."""
+def fitted_input(metadata: Mapping[str, Any]) -> Address | None:
+    """The file that the fit read, on a disk or a server, if it is still there as it was."""
     recorded = metadata.get("input", {})
-    path = Path(recorded.get("path", ""))
-    try:
-        if not is_unchanged(recorded, path):
-            return None
-    except InputError:
-        return None
-    return Path(f"{path}:{recorded['tree']}") if "tree" in recorded else path
+    with suppress(InputError):
+        if recorded and is_unchanged(recorded, file := locate(recorded["path"])):
+            return Address(file, recorded.get("tree"))
+    return None
 
 
-def _all_of(available: list[str]) -> list[str]:
-    if not available:
-        raise InputError("there are no hits")
-    return available
+def _refuse_renumbered(file: HitFile, metadata: Mapping[str, Any]) -> None:
+    if "merged" in metadata and "event" not in file.selection.labels:
+        raise InputError(
+            f"{file.file} has no event column, so the merged fits do not say which of its entries "
+            "they came from; use an output that was not merged"
+        )
 
 
-def event_batches(path: PathLike, metadata: Mapping[str, Any]) -> Iterator[Batch]:
+def event_batches(path: PathLike | Address, metadata: Mapping[str, Any]) -> Iterator[Batch]:
     """The whole events that a fit with `find` read."""
-    layout = layout_of(metadata)
-    layout = dataclasses.replace(layout, columns={**layout.columns, "track": ""})
-    with open_hits(path, layout, _all_of) as file:
+    with _open_as_fitted(path, metadata) as file:
+        _refuse_renumbered(file, metadata)
         yield from file.batches(FIRST_HITS)
 
 
-def read_raw_truth(path: PathLike, tree: str) -> dict[str, ak.Array]:
-    return _read_columns(path, tree, RAW_TRUTH, ("event",))
+def read_raw_truth(path: PathLike, metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """Each event's labels, its `hit_layer` and its truth."""
+    with _open_as_fitted(path, metadata, ["hit_layer"]) as file:
+        _refuse_renumbered(file, metadata)
+        return _beside_hits(file, RAW_TRUTH)
 
 
 def recorded_particle(metadata: Mapping[str, Any]) -> Particle:
@@ -134,14 +191,13 @@ def recorded_particle(metadata: Mapping[str, Any]) -> Particle:
     return Particle(**recorded) if recorded else PARTICLES["muon"]
 
 
-def read_first_hits(path: PathLike, layout: FileLayout, events: np.ndarray) -> Batch:
-    """The hits of the first tracks, which must be those with the numbers `events`."""
-
-    with open_hits(path, layout, _all_of) as file:
+def read_first_hits(path: PathLike | Address, results: StoredResults) -> Batch:
+    """The hits of the first tracks."""
+    with _open_as_fitted(path, results.metadata) as file:
         batch = next(file.batches(FIRST_HITS))
-    found = batch.labels["event"]
-    if not np.array_equal(found, events[: len(found)]):
-        raise InputError(f"the hits in {path} have other event numbers than the fitted tracks")
+    for label, found in batch.labels.items():
+        if not np.array_equal(found, results.columns.get(label, found)[: len(found)]):
+            raise InputError(f"{path} has other {label} numbers than the fitted tracks")
     return batch
 
 

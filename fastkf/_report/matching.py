@@ -7,11 +7,13 @@ import awkward as ak
 import numpy as np
 
 from fastkf._errors import InputError
+from fastkf._io.results.reader import StoredResults
+from fastkf._report.identity import entries_of
 from fastkf._report.scores import STATE, share
 from fastkf._status import Status
 
 PATH = ("track", "layer", *STATE)
-RAW_TRUTH = ("hit_layer", "true_source", *(f"true_path_{name}" for name in PATH))
+RAW_TRUTH = ("true_source", *(f"true_path_{name}" for name in PATH))
 BITS = 16  # of a key, for a particle's number and for a plane's
 SHIFT = 8  # makes the sources that are no particle positive
 NOISE = -2
@@ -39,12 +41,13 @@ def _look_up(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return np.where(np.append(distinct, 0)[at] == wanted, np.append(first, -1)[at], -1)
 
 
-def match(fits: Mapping[str, Any], events: Mapping[str, ak.Array], min_planes: int) -> Matched:
+def match(results: StoredResults, events: Mapping[str, Any], min_planes: int) -> Matched:
     """A track belongs to the source of most of its hits, and its truth is at its first hit."""
     (source, entry), layer = _flat(events["true_source"]), _flat(events["hit_layer"])[0]
     sizes = ak.to_numpy(ak.num(events["true_source"]))
-    numbers = ak.to_numpy(events["event"]) if "event" in events else np.arange(len(sizes))
-    entry_of = _look_up(numbers, fits["event"])
+    if len(source) != len(layer):
+        raise InputError("true_source must have a value for each hit")
+    fits, entry_of = results.columns, entries_of(results, events)
     index, track = _flat(fits["hit_index"])
     if (entry_of < 0).any() or (index >= sizes[entry_of[track]]).any():
         raise InputError("the truth holds other events than the fitted tracks")

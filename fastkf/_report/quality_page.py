@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from fastkf._errors import InputError
 from fastkf._io.results.reader import StoredResults
-from fastkf._io.storage.locations import PathLike, locate
+from fastkf._io.storage.locations import Address, PathLike, locate
 from fastkf._io.storage.paths import output_path
 from fastkf._report import events, loading, plots, scores, track_picture
 from fastkf._report.hit_views import can_draw
@@ -95,15 +95,16 @@ def curve_blocks(sample: Sample, figures: dict[str, Any]) -> Iterator[PagePart]:
 
 
 def _track_blocks(
-    sample: Sample, metadata: Mapping[str, Any], source: PathLike | None, required: bool
+    sample: Sample, results: StoredResults, source: PathLike | Address | None, required: bool
 ) -> Iterator[PagePart]:
     yield Title("Tracks")
     if source is None:
         yield "The fitted file of hits was not found. Name it with --hits to see some tracks."
         return
+    metadata = results.metadata
     detector, knows_field = loading.recorded_detector(metadata)
     try:
-        hits = loading.read_first_hits(source, loading.layout_of(metadata), sample.fits["event"])
+        hits = loading.read_first_hits(source, results)
         if not can_draw(hits.hits, detector):
             raise InputError(f"the columns of {source} do not place its hits")
     except InputError as error:
@@ -127,7 +128,7 @@ def _track_blocks(
 
 
 def _event_blocks(
-    results: StoredResults, source: PathLike | None, required: bool
+    results: StoredResults, source: PathLike | Address | None, required: bool
 ) -> Iterator[PagePart]:
     yield Title("Events")
     if source is None:
@@ -188,12 +189,12 @@ def make_report(
     folder = output_path(folder)
     check_folder(folder, NAME, overwrite)
     columns, metadata = results = loading.read_fits(fits)
-    tree, was_found = loading.layout_of(metadata).tree, events.was_found(metadata)
+    was_found = loading.was_found(metadata)
     true_columns, finding = None, None
     if truth and was_found:
-        true_columns, finding = match(columns, loading.read_raw_truth(truth, tree), min_hits)
+        true_columns, finding = match(results, loading.read_raw_truth(truth, metadata), min_hits)
     elif truth:
-        true_columns = loading.read_truth(truth, tree, columns)
+        true_columns = loading.read_truth(truth, results)
     sample = Sample(columns, true_columns, min_hits)
     figures: dict[str, Any] = {
         "tracks": len(columns["status"]),
@@ -226,7 +227,7 @@ def make_report(
             blocks += curve_blocks(sample, figures)
         blocks += [Title("Fitted quantities"), Picture("spectra", plots.spectra_figure(sample))]
         if not was_found:
-            blocks += _track_blocks(sample, metadata, source, required=hits is not None)
+            blocks += _track_blocks(sample, results, source, required=hits is not None)
     title = f"Track fits in {locate(fits).name}"
     return Report(write_page(folder, NAME, title, blocks, figures, overwrite), figures)
 

@@ -1,15 +1,16 @@
 """Turning a chunk of a file's columns into tracks."""
 
+import math
 from collections.abc import Iterator, Mapping
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import awkward as ak
 import numpy as np
 
 from fastkf._errors import InputError, listing
-from fastkf._io.hits.layout import Selection
+from fastkf._io.hits.layout import ENTRY, Selection
 from fastkf._io.schema import type_of
+from fastkf._maths.jagged import offsets_of, slices_of
 from fastkf._measurements.readouts import HIT_COLUMNS
 from fastkf._measurements.times import DISTANT, from_middle
 
@@ -29,9 +30,8 @@ class Batch(NamedTuple):
     def pieces(self, size: int) -> Iterator["Batch"]:
         """The batch in even pieces of about `size` hits."""
         weights = self.offsets + _TRACK_WEIGHT * np.arange(len(self.offsets))
-        targets = np.linspace(0, weights[-1], max(round(weights[-1] / size), 1) + 1)
-        cuts = np.unique(np.searchsorted(weights, targets))
-        for low, high in pairwise(cuts if len(cuts) > 1 else (0, 0)):
+        even = weights[-1] / max(round(weights[-1] / size), 1)
+        for low, high in slices_of(weights, math.ceil(even)) if even else [(0, 0)]:
             first, last = self.offsets[low], self.offsets[high]
             yield Batch(
                 {name: values[first:last] for name, values in self.hits.items()},
@@ -124,10 +124,6 @@ def _time_step(times: np.ndarray, scale: float) -> float:
     return float(np.spacing(sample[len(sample) // 2])) * scale if is_rounded else 0.0
 
 
-def _offsets(counts: np.ndarray) -> np.ndarray:
-    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
-
-
 def _unlist_together(
     columns: Mapping[str, ak.Array], names: list[str], events: np.ndarray
 ) -> tuple[dict[str, ak.Array], np.ndarray]:
@@ -183,14 +179,14 @@ def _from_hits(
         name = selection.labels["track"]
         tracks, events = whole_numbers(flat[name], name), np.repeat(np.arange(len(counts)), counts)
         order, counts = _group(events, tracks)
-        firsts = order[_offsets(counts)[:-1]]
+        firsts = order[offsets_of(counts)[:-1]]
         hits = {key: values[order] for key, values in hits.items()}
         per_hit = {key: values[order] for key, values in per_hit.items()}
         copies = {key: values[events[firsts]] for key, values in copies.items()}
         labels = {key: values[events[firsts]] for key, values in labels.items()}
         labels["track"] = tracks[firsts]
     copies = copies | {name: ak.unflatten(values, counts) for name, values in per_hit.items()}
-    offsets, step = _offsets(counts), 0.0
+    offsets, step = offsets_of(counts), 0.0
     if "hit_t" in hits:
         scale = 1.0 if _holds_dates(flat[selection.hits["hit_t"]]) else selection.scales["hit_t"]
         step = _time_step(hits["hit_t"], scale)
@@ -229,14 +225,18 @@ def from_rows(columns: Mapping[str, ak.Array], selection: Selection) -> Batch:
 def from_entries(columns: Mapping[str, ak.Array], selection: Selection, first: int) -> Batch:
     """Tracks from entries, numbered from `first`, that hold lists of hits or lists of tracks."""
     names = list(selection.hits.values())
-    labels = {"event": np.arange(first, first + len(columns[names[0]]))}
+    entries = np.arange(first, first + len(columns[names[0]]))
+    labels = {"event": entries}
     for label, name in selection.labels.items():
         if columns[name].ndim == 1:
             labels[label] = whole_numbers(columns[name], name)
         elif label != "track":
             raise InputError(f"column {name} must have one value an entry, not a list")
     listed = [selection.labels["track"]] if "track" in selection.labels.keys() - labels else []
-    if columns[names[0]].ndim > 2:
+    if selection.whole_events:
+        labels |= {ENTRY: entries} if "event" in selection.labels else {}
+        columns = _one_list_an_entry(columns, names, labels["event"])
+    elif columns[names[0]].ndim > 2:
         columns, labels = _open_events(columns, labels, names, listed, selection)
     elif listed:
         names += listed + [n for n in selection.copies if not columns[n].layout.purelist_isregular]
@@ -246,6 +246,28 @@ def from_entries(columns: Mapping[str, ak.Array], selection: Selection, first: i
     regrouped = names if "track" in selection.labels.keys() - labels else []
     copies = {n: plain(columns[n], n) for n in selection.copies if n not in regrouped}
     return _from_hits(flat, counts, labels, copies, selection)
+
+
+def _one_list_an_entry(
+    columns: Mapping[str, ak.Array], names: list[str], events: np.ndarray
+) -> dict[str, ak.Array]:
+    """Join the inner lists of the hits, such as one a plane, and of the columns nested alike."""
+    joined = dict(columns)
+    while joined[names[0]].ndim > 2:
+        outer, counts = _unlist_together(joined, names, events)
+        _unlist_together(outer, names, np.repeat(events, counts))
+        lengths = ak.num(joined[names[0]], axis=-1)
+        for name, column in joined.items():
+            if name in names or has_lengths(column, lengths):
+                joined[name] = ak.flatten(column, axis=2)
+    return joined
+
+
+def has_lengths(column: ak.Array, lengths: ak.Array) -> bool:
+    """Whether a column's innermost lists have these lengths."""
+    return column.ndim == lengths.ndim + 1 and bool(
+        ak.array_equal(ak.ravel(ak.num(column, axis=-1)), ak.ravel(lengths))
+    )
 
 
 def _open_events(
@@ -263,4 +285,4 @@ def _open_events(
     labels = {label: values[events] for label, values in labels.items()}
     if listed and opened[listed[0]].ndim == 1:
         return opened, labels | {"track": whole_numbers(opened[listed[0]], listed[0])}
-    return opened, labels | {"track": np.arange(len(events)) - _offsets(counts)[events]}
+    return opened, labels | {"track": np.arange(len(events)) - offsets_of(counts)[events]}

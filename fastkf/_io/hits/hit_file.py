@@ -164,7 +164,10 @@ def _concatenated(parts: list[ak.Array]) -> ak.Array:
 
 @contextmanager
 def open_hits(
-    name: PathLike | Address, layout: FileLayout, needed: Callable[[list[str]], list[str]]
+    name: PathLike | Address,
+    layout: FileLayout,
+    needed: Callable[[list[str]], list[str]],
+    whole_events: bool = False,
 ) -> Iterator[HitFile]:
     """Open a file of hits. `needed` picks, from the hit columns at hand, those to read."""
     own_names = {parse_heading(name).name for name in layout.columns.values() if name}
@@ -179,7 +182,7 @@ def open_hits(
     ):
         if address.tree and not isinstance(source, TreeSource):
             raise InputError(f"{file} is not a ROOT file, so it has no tree {address.tree!r}")
-        yield HitFile(file, source, select(layout, source, needed))
+        yield HitFile(file, source, select(layout, source, needed, whole_events))
 
 
 class ScatterCheck:

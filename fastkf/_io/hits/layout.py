@@ -6,12 +6,13 @@ from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
-from fastkf._errors import InputError, listing, unknown
+from fastkf._errors import InputError, MissingColumns, listing, unknown
 from fastkf._io.schema import ColumnName, ColumnSource, ColumnType
 from fastkf._io.units import parse_heading, unit_size
 from fastkf._measurements.readouts import HIT_COLUMNS
 
 LABELS = ("run", "event", "track")  # together they identify a track
+ENTRY = "input_entry"  # tells apart the events of found tracks, whose own numbers may repeat
 COUNT = "nhit"  # how much of an array of fixed size is hits, and not padding
 QUANTITIES = (*HIT_COLUMNS, *LABELS, COUNT)
 _MEASUREMENTS = ("hit_x", "hit_y", "hit_u", "hit_strip")
@@ -45,6 +46,7 @@ class Selection(NamedTuple):
     counter: str | None = None  # the column that tells hits from padding; "" if there is none
     notes: tuple[str, ...] = ()
     copy_types: Mapping[str, str] = MappingProxyType({})  # where the format has no types
+    whole_events: bool = False  # an entry is one event, however its hits are nested
 
     @property
     def names(self) -> list[str]:
@@ -111,7 +113,8 @@ def _named(pattern: str, columns: Sequence[ColumnName]) -> list[ColumnName]:
     for rule in rules:
         if found := list(filter(rule, columns)):
             return found
-    raise InputError(f"no column {pattern!r}. There are: {listing(c.name for c in columns)}")
+    names = listing(column.name for column in columns)
+    raise MissingColumns(f"no column {pattern!r}", f". There are: {names}")
 
 
 def _by_member(
@@ -181,10 +184,29 @@ def _copies(layout: FileLayout, source: ColumnSource, lists: int) -> tuple[list[
     return list(copies), list(left_out)
 
 
+def label_columns(layout: FileLayout, source: ColumnSource) -> dict[str, str]:
+    """The columns that label the entries of a file which need hold no hits."""
+    named = {ours: name for ours, name in layout.columns.items() if ours in LABELS}
+    held = {ours: name for ours, name in named.items() if not name or name in source.names}
+    found = _candidates(dataclasses.replace(layout, columns=held), source)
+    return {label: _only(label, found[label]).name for label in LABELS if label in found}
+
+
+def _without_track(layout: FileLayout) -> FileLayout:
+    """A track column would cut the events up, so finding ignores it."""
+    if layout.columns.get("track"):
+        raise InputError("find takes whole events, and so no track column; --copy can keep it")
+    return dataclasses.replace(layout, columns={**layout.columns, "track": ""})
+
+
 def select(
-    layout: FileLayout, source: ColumnSource, needed: Callable[[list[str]], list[str]]
+    layout: FileLayout,
+    source: ColumnSource,
+    needed: Callable[[list[str]], list[str]],
+    whole_events: bool = False,
 ) -> Selection:
     """Choose among a file's columns. `needed` picks the hit columns that the fit will use."""
+    layout = _without_track(layout) if whole_events else layout
     found = _candidates(layout, source)
     depths = {ours: source.depth(found[ours][0].name) for ours in found if ours in HIT_COLUMNS}
     # Beside jagged hits, a flat `time` or `x` describes the event and not a hit.
@@ -193,14 +215,15 @@ def select(
     ]
     try:
         used = list(needed(available))
-    except InputError as error:
-        need = str(error).partition("; they have")[0]  # the file's own names say more
+    except InputError as error:  # the file's own names say more than ours
+        need = error.need if isinstance(error, MissingColumns) else str(error)
         hint = "; ".join(["map other names with --column OURS=YOURS", *source.notes.values()])
         opaque = [
             c.name for c in source.columns[:100] if "uproot" in source.type(c.name).description
         ]
         hint += f"; uproot cannot read {listing(opaque)}" if opaque else ""
-        raise InputError(f"{need}. The file has: {listing(source.names)}; {hint}") from None
+        at_hand = f". The file has: {listing(source.names)}; {hint}"
+        raise MissingColumns(need, at_hand) from None
     chosen = {ours: _only(ours, found[ours]) for ours in (*used, *LABELS) if ours in found}
     hits = {ours: chosen[ours].name for ours in used}
     defaults = {"length": layout.length_unit, "time": layout.time_unit}
@@ -223,4 +246,4 @@ def select(
                 f"{ours} is the tree's own; for a friend's, give --column {ours}={rivals[0]}"
             )
     labels = {label: chosen[label].name for label in LABELS if label in chosen}
-    return Selection(hits, scales, labels, copies, count, tuple(notes))
+    return Selection(hits, scales, labels, copies, count, tuple(notes), whole_events=whole_events)

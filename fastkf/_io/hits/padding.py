@@ -6,7 +6,7 @@ import awkward as ak
 import numpy as np
 
 from fastkf._errors import InputError
-from fastkf._io.hits.batches import column_numbers, whole_numbers
+from fastkf._io.hits.batches import column_numbers, has_lengths, whole_numbers
 from fastkf._io.hits.layout import COUNT, Selection
 from fastkf._io.schema import ColumnSource, Request
 
@@ -24,8 +24,8 @@ def without_padding(columns: Mapping[str, ak.Array], selection: Selection) -> di
     names = list(selection.hits.values())
     if (track := selection.labels.get("track")) and columns[track].ndim == first.ndim:
         names.append(track)
-        size = ak.ravel(ak.num(first, axis=-1))  # lists beside them are split by track too
-        names += [n for n in selection.copies if _has_lengths(columns[n], first.ndim, size)]
+        sizes = ak.num(first, axis=-1)  # lists beside them are split by track too
+        names += [n for n in selection.copies if has_lengths(columns[n], sizes)]
     cut = dict(columns)
     for column in dict.fromkeys(names):
         sizes = ak.to_numpy(ak.ravel(ak.num(columns[column], axis=-1)))
@@ -41,10 +41,6 @@ def without_padding(columns: Mapping[str, ak.Array], selection: Selection) -> di
         lists = ak.from_regular(columns[column], axis=None)
         cut[column] = lists[ak.local_index(lists, axis=-1) < ak.from_regular(counts, axis=None)]
     return cut
-
-
-def _has_lengths(column: ak.Array, depth: int, sizes: ak.Array) -> bool:
-    return column.ndim == depth and ak.array_equal(ak.ravel(ak.num(column, axis=-1)), sizes)
 
 
 def _slots(columns: Mapping[str, ak.Array], names: Sequence[str]) -> np.ndarray | None:
