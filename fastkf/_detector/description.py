@@ -21,6 +21,10 @@ _OPTIONAL = {
     "material": None,
     "thickness": None,
     "offset_angles": (0, 0, 0),
+    "drift": None,
+    "drift_curve": (),
+    "masked_pixels": (),
+    "masked_strips": (),
     "surrounding": dataclasses.asdict(MATERIALS["vacuum"]),
     "field_range": None,
 }

@@ -1,16 +1,21 @@
 """What a detector is built of: slabs of material and measuring planes."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from fastkf._checks import number, numbers, settle, shown
 from fastkf._detector.material.material import Material, as_material
-from fastkf._errors import InputError
+from fastkf._detector.surfaces import DRIFTS
+from fastkf._errors import InputError, unknown
 
 Pair = tuple[float, ...]
+Channels = tuple[tuple[int, int], ...]
+
+MAX_CHANNEL = 2**30  # the largest number, either way, of a strip or of a pixel's column or row
 
 
 def _extent(name: str, value: object, *, infinite: bool = False) -> Pair | None:
@@ -70,26 +75,32 @@ class Slab:
 class Plane:
     """A measuring plane with one or two views. Lengths are in mm, and angles in degrees.
 
-    `pitch`, `sigma` and `first_strip` are one number for all views or one each. All turns are
-    right-handed, and go through the centre.
+    `pitch`, `sigma` and `first_strip` are one number for all views or one each. All rotations
+    are right-handed, and go through the centre.
 
     Args:
         angles: Each view measures along the sensor from its centre, at this angle from its x axis.
-        pitch: Of the strips or pixels.
-        sigma: A hit's error; by default pitch / sqrt(12).
+        pitch: Of the strips, pixels or wires.
+        sigma: The error of a hit or of a drift distance; for a hit, by default pitch / sqrt(12).
         first_strip: Strip n is centred on first_strip + n pitch, by default (n + 1/2) pitch.
         offset: The alignment (dx, dy, dz): the move from where the hits assume the plane to where
             it is.
         z: The middle. Without one, the plane begins where the stack's last entry ends.
         centre: In x and y.
         size: The whole width and height. Without one, the plane has no edges.
-        rotation: A turn about z, after the tilt.
-        tilt: Turns about x and then y.
+        rotation: About z, after the tilt.
+        tilt: Rotations about x and then y.
         tile_pitch: The step of a grid that has a line through the centre.
         tile_size: The plane is live only in rectangles of this size, centred in the grid's squares.
         material: The sensor's own, centred on the plane.
         thickness: Of that material.
-        offset_angles: The alignment's turns about x, y and z.
+        offset_angles: The alignment's rotations about x, y and z.
+        drift: "round" for tubes, in which `hit_drift` is the distance from the wire to the track,
+            or "flat" for cells, in which it is measured along u.
+        drift_curve: Pairs of a `hit_drift`, which may be a time, and the distance that it means.
+            The curve is linear between them, and level beyond them.
+        masked_pixels: Pairs (column, row) whose hits are ignored.
+        masked_strips: Pairs (view, strip) whose hits are ignored; of pixels, whole columns or rows.
     """
 
     angles: tuple[float, ...]
@@ -107,6 +118,10 @@ class Plane:
     material: Material | None
     thickness: float | None
     offset_angles: tuple[float, ...]
+    drift: str | None
+    drift_curve: tuple[Pair, ...]
+    masked_pixels: Channels
+    masked_strips: Channels
 
     def __init__(
         self,
@@ -126,8 +141,14 @@ class Plane:
         material: str | Material | None = None,
         thickness: float | None = None,
         offset_angles: Sequence[float] = (0.0, 0.0, 0.0),
+        drift: str | None = None,
+        drift_curve: Sequence[Sequence[float]] = (),
+        masked_pixels: Sequence[Sequence[int]] = (),
+        masked_strips: Sequence[Sequence[int]] = (),
     ) -> None:
         settle(self, **_readout(angles, pitch, sigma, first_strip))
+        settle(self, **_drift(drift, drift_curve, len(self.angles), sigma))
+        settle(self, **_masks(masked_pixels, masked_strips, len(self.pitch or ())))
         settle(self, **_place("a plane's", z, centre, size))
         settle(self, **_tiles(tile_pitch, tile_size), **_sensor(material, thickness))
         settle(
@@ -158,6 +179,51 @@ def _readout(
     if not sigmas:
         raise InputError("a plane needs a pitch or a sigma")
     return {"angles": views, "pitch": pitches, "sigma": sigmas, "first_strip": firsts}
+
+
+def _pairs(name: str, values: object) -> list[Pair]:
+    if not isinstance(values, Iterable) or isinstance(values, str):
+        raise InputError(f"{name} must be a list of pairs of numbers, not {shown(values)}")
+    return [numbers(f"each entry of {name}", pair, 2) for pair in values]
+
+
+def _drift(drift: object, curve: object, views: int, sigma: object) -> dict[str, object]:
+    points = _pairs("drift_curve", curve)
+    if not isinstance(drift, str | None) or drift not in DRIFTS:
+        raise unknown("drift", drift, filter(None, DRIFTS))
+    if drift and (views != 1 or sigma is None):
+        raise InputError("a drift plane needs one angle, as in angles = [0], and a sigma")
+    if points and not (drift and len(points) > 1):
+        raise InputError('a drift_curve needs two points or more, and drift = "round" or "flat"')
+    for (given, distance), following in itertools.pairwise(points):
+        if following[0] <= given or following[1] < distance:
+            raise InputError(
+                f"a drift_curve must rise, but {list(following)} follows {[given, distance]}"
+            )
+    if points and points[0][1] < 0:
+        raise InputError(f"a drift_curve cannot give a negative distance: {list(points[0])}")
+    return {"drift": drift, "drift_curve": tuple(points)}
+
+
+def _channels(name: str, values: object) -> Channels:
+    pairs = _pairs(name, values)
+    for pair in pairs:
+        if any(each % 1 or abs(each) > MAX_CHANNEL for each in pair):
+            raise InputError(f"{name} must hold the whole numbers of channels, not {list(pair)}")
+    return tuple(sorted({(int(first), int(second)) for first, second in pairs}))
+
+
+def _masks(pixels: object, strips: object, pitches: int) -> dict[str, Channels]:
+    masks = {"masked_pixels": pixels, "masked_strips": strips}
+    checked = {name: _channels(name, values) for name, values in masks.items()}
+    if checked["masked_pixels"] and pitches != 2:
+        raise InputError("masked_pixels needs a plane of two views, with a pitch")
+    for view, strip in checked["masked_strips"]:
+        if view not in range(pitches):
+            raise InputError(
+                f"masked strip {[view, strip]}: the plane has no strips in view {view}"
+            )
+    return checked
 
 
 def _tiles(tile_pitch: object, tile_size: object) -> dict[str, object]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from fastkf._detector.detector import Detector
 from fastkf._detector.placement import Pose, cos_sin, live_area, pose
 from fastkf._detector.stack import Plane
-from fastkf._detector.surfaces import AREA, SURFACE, VIEW
+from fastkf._detector.surfaces import AREA, DRIFTS, SURFACE, VIEW
 
 
 class SurfaceTables(NamedTuple):
@@ -54,7 +54,7 @@ def _view(plane: Plane, view: int) -> tuple[float, ...]:
 def _surface(plane: Plane, z: float, true_z: float) -> tuple[float, ...]:
     nominal, true = pose(plane, aligned=False), pose(plane, aligned=True)
     placed = z, nominal.x, nominal.y, *nominal.slopes, true_z, true.x, true.y, *true.slopes
-    return *placed, len(plane.angles)
+    return *placed, len(plane.angles), DRIFTS[plane.drift]
 
 
 @functools.lru_cache(maxsize=8)

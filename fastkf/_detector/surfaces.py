@@ -5,6 +5,9 @@ import numpy as np
 from fastkf._lanes import inline_kernel
 
 BOTH_VIEWS = 3  # views are bits
+# A drift distance is measured along u in a flat cell, and at right angles to the track in a tube.
+NO_DRIFT, FLAT_CELLS, ROUND_TUBES = range(3)
+DRIFTS = {None: NO_DRIFT, "flat": FLAT_CELLS, "round": ROUND_TUBES}
 GRAZING = 0.1  # the least that 1 - (the plane's slope) . (the track's) counts as
 
 
@@ -27,6 +30,7 @@ SURFACE = np.dtype(
         *_floats("z", "x", "y", "dz_dx", "dz_dy"),
         *_floats("true_z", "true_x", "true_y", "true_dz_dx", "true_dz_dy"),
         ("views", "i8"),
+        ("drift", "i8"),  # one of `DRIFTS`
     ]
 )
 
