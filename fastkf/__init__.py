@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from fastkf._jobs.readers import read_hits, read_tracks
     from fastkf._jobs.run_alignment import align
     from fastkf._simulate.sample import simulate
-    from fastkf._status import Flag, Status
+    from fastkf._status import Flag, Status, VertexStatus
 
 # Numba and Awkward take a second to import, so a name's module loads when it is first used.
 _MODULES = {
@@ -39,7 +39,7 @@ _MODULES = {
     "_jobs.run_alignment": ("align",),
     "_jobs.files": ("fit_files",),
     "_jobs.readers": ("read_hits", "read_tracks"),
-    "_status": ("Flag", "Status"),
+    "_status": ("Flag", "Status", "VertexStatus"),
     "_detector.detector": ("Detector", "Plane", "Slab"),
     "_detector.field.magnet": ("FieldMap", "UniformField"),
     "_detector.material.material": ("Material",),
@@ -59,6 +59,7 @@ __all__ = [
     "Status",
     "Tracks",
     "UniformField",
+    "VertexStatus",
     "__version__",
     "align",
     "fit",

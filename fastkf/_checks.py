@@ -3,6 +3,7 @@
 import math
 import reprlib
 from collections.abc import Iterable
+from itertools import pairwise
 from numbers import Real
 
 from fastkf._errors import InputError
@@ -60,6 +61,16 @@ def interval(name: str, values: object, *, infinite: bool = False) -> tuple[floa
     if low >= high:
         raise InputError(f"{name} must run from low to high, not {low:g} to {high:g}")
     return low, high
+
+
+def rising_pairs(name: str, values: object) -> tuple[tuple[float, ...], ...]:
+    """The points of a curve that rises from (0, 0), without that one."""
+    items = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else []
+    points = [(0.0, 0.0), *(numbers(f"each point of {name}", item, 2) for item in items)]
+    points = points[points[1:2] == points[:1] :]
+    if len(points) < 2 or any(b[0] <= a[0] or b[1] <= a[1] for a, b in pairwise(points)):
+        raise InputError(f"{name} must list pairs that both rise from 0, not {shown(values)}")
+    return tuple(points[1:])
 
 
 def settle(instance: object, **values: object) -> None:

@@ -43,3 +43,16 @@ class Flag(IntFlag):
     def _missing_(cls, value: object) -> "Flag":
         """Take NumPy's integers too, as `Status` does."""
         return super()._missing_(int(value) if isinstance(value, Integral) else value)
+
+
+class VertexStatus(IntEnum):
+    """How an event's vertex was found, or from `NO_TRACK` on, why it has none."""
+
+    FITTED = 0
+    TRACK_START = 1
+    NO_TRACK = 2
+    ONE_TRACK = 3
+    TRACKS_APART = 4
+    FROM_OUTSIDE = 5
+    NOT_REACHED = 6
+    NO_FIT = 7

@@ -16,11 +16,15 @@ class Tracks(Mapping[str, Any]):
     with the input's hits, or for found tracks with `hit_index`. `size` is the number of tracks, and
     `len` that of the columns. A mask, a slice or an array of indices selects tracks.
 
+    With `vertex`, the attribute `events` holds the columns that have one entry an event.
+
     Args:
         columns: The arrays by name, `status` among them.
         nesting: The counts of tracks in events, innermost first.
         unmatched_hits: The number of hits that lay on no plane.
     """
+
+    events: dict[str, np.ndarray] | None = None
 
     def __init__(
         self, columns: dict[str, Any], nesting: list[np.ndarray], unmatched_hits: int = 0

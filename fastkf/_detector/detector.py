@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastkf._checks import interval, number, numbers, settle, shown
+from fastkf._checks import interval, number, numbers, rising_pairs, settle, shown
 from fastkf._detector.description import description_of
 from fastkf._detector.field.magnet import FieldMap, UniformField
 from fastkf._detector.material.material import Material, as_material
@@ -50,6 +50,7 @@ class Detector:
         input: Describes the user's hit files, as a detector file's [input] table does.
         surrounding: The material that fills the gaps and all beyond the ends.
         field_range: A range (low, high) of z in mm, which may be infinite.
+        hadron_calibration: Pairs of `hadron_hits` and the hadrons' energy in GeV, both rising.
     """
 
     stack: Sequence[Slab | Plane]
@@ -67,6 +68,7 @@ class Detector:
     input: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     surrounding: str | Material = "vacuum"
     field_range: Sequence[float] | None = None
+    hadron_calibration: Sequence[Sequence[float]] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.stack, Iterable):
@@ -80,6 +82,8 @@ class Detector:
         for key in "x_range", "y_range", "field_range":
             if (value := getattr(self, key)) is not None:
                 settle(self, **{key: interval(key, value, infinite=key == "field_range")})
+        if (points := self.hadron_calibration) is not None:
+            settle(self, hadron_calibration=rising_pairs("hadron_calibration", points))
         if not LEAST_EFFICIENCY <= self.efficiency <= 1:
             limits = f"at least {LEAST_EFFICIENCY:g} and at most 1"
             raise InputError(f"efficiency must be {limits}, not {self.efficiency:g}")
@@ -169,7 +173,7 @@ class Detector:
     def _describe(self) -> dict[str, Any]:
         """Everything that a fit depends on, ready for JSON. `stack` indexes `parts`."""
         settings = {key.name: getattr(self, key.name) for key in dataclasses.fields(self)}
-        del settings["input"]
+        del settings["input"], settings["hadron_calibration"]
         return description_of(settings)
 
     def __repr__(self) -> str:

@@ -32,7 +32,7 @@ SETTINGS = (
 
 _PRESET_FOLDER = Path(__file__).parents[2] / "_presets"
 _SECTIONS = ("field", "materials", "planes", "stack", "alignment", "fit", "input")
-_FORMAT_2 = ("surrounding", "field_range", "slabs", "alignment_errors")
+_FORMAT_2 = ("surrounding", "field_range", "slabs", "alignment_errors", "hadron_calibration")
 _MAP_OPTIONS = (
     "length_unit",
     "field_unit",
@@ -86,6 +86,7 @@ def _detector(document: dict[str, Any], path: Path) -> Detector:
         with errors_at("surrounding"):
             given["surrounding"] = stack.material(top.get("surrounding", "vacuum"))
         given["field_range"] = _field_range(top, stack)
+        given["hadron_calibration"] = top.get("hadron_calibration")
     offsets = _by_plane(top, "alignment")
     try:
         detector = Detector(stack.items, **given)

@@ -178,6 +178,7 @@ def _lines(
     top["surrounding"] = materials[as_material(detector.surrounding)]
     if detector.field_range or not any(slab.magnetised for slab in detector.slabs):
         top["field_range"] = detector.field_range or []
+    top["hadron_calibration"] = detector.hadron_calibration
     printable = ("".join(filter(str.isprintable, line)) for line in comment.splitlines())
     yield from (f"# {line}".rstrip() for line in printable)
     yield from (*_pairs(top), "", "stack = [")
