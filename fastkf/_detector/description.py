@@ -27,6 +27,7 @@ _OPTIONAL = {
     "masked_strips": (),
     "surrounding": dataclasses.asdict(MATERIALS["vacuum"]),
     "field_range": None,
+    "source": None,
 }
 # JSON has no infinity, so null stands for these.
 _INFINITE_DEFAULTS = {"size": (math.inf, math.inf), "field_range": (-math.inf, math.inf)}

@@ -29,6 +29,17 @@ FARTHEST = 1e9  # mm
 LEAST_EFFICIENCY = 1e-6
 
 
+def _box(ranges: Any) -> tuple[tuple[float, ...], ...]:
+    if not isinstance(ranges, Sequence | np.ndarray) or len(ranges) != 3:
+        raise InputError(f"source must be [[x0, x1], [y0, y1], [z0, z1]], not {shown(ranges)}")
+    box = tuple(
+        numbers(f"the source's {x}", ends, 2) for x, ends in zip("xyz", ranges, strict=True)
+    )
+    if any(low > high for low, high in box):
+        raise InputError(f"the source's ranges must run from low to high, not {shown(ranges)}")
+    return box
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Detector:
     """Slabs and planes along z, in a field.
@@ -51,6 +62,8 @@ class Detector:
         surrounding: The material that fills the gaps and all beyond the ends.
         field_range: A range (low, high) of z in mm, which may be infinite.
         hadron_calibration: Pairs of `hadron_hits` and the hadrons' energy in GeV, both rising.
+        source: The ranges of x, y and z, in mm, that most tracks come from. It speeds up finding,
+            and tracks from elsewhere are found too.
     """
 
     stack: Sequence[Slab | Plane]
@@ -69,6 +82,7 @@ class Detector:
     surrounding: str | Material = "vacuum"
     field_range: Sequence[float] | None = None
     hadron_calibration: Sequence[Sequence[float]] | None = None
+    source: Sequence[Sequence[float]] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.stack, Iterable):
@@ -82,6 +96,8 @@ class Detector:
         for key in "x_range", "y_range", "field_range":
             if (value := getattr(self, key)) is not None:
                 settle(self, **{key: interval(key, value, infinite=key == "field_range")})
+        if self.source is not None:
+            settle(self, source=_box(self.source))
         if (points := self.hadron_calibration) is not None:
             settle(self, hadron_calibration=rising_pairs("hadron_calibration", points))
         if not LEAST_EFFICIENCY <= self.efficiency <= 1:

@@ -31,7 +31,7 @@ SETTINGS = (
 )
 
 _PRESET_FOLDER = Path(__file__).parents[2] / "_presets"
-_SECTIONS = ("field", "materials", "planes", "stack", "alignment", "fit", "input")
+_SECTIONS = ("field", "materials", "planes", "stack", "alignment", "fit", "find", "input")
 _FORMAT_2 = ("surrounding", "field_range", "slabs", "alignment_errors", "hadron_calibration")
 _MAP_OPTIONS = (
     "length_unit",
@@ -80,6 +80,7 @@ def _detector(document: dict[str, Any], path: Path) -> Detector:
     stack = StackReader(top, version)
     given: dict[str, Any] = {"name": path.stem} | {k: top[k] for k in SETTINGS if k in top}
     given |= table(top.get("fit", {}), "[fit]", ("momentum", "direction"))
+    given |= table(top.get("find", {}), "[find]", ("source",))
     given["field"] = _field(top.get("field", {"uniform": [0, 0, 0]}), path.parent)
     given["input"] = table(top.get("input", {}), "[input]")
     if version > 1:

@@ -191,6 +191,7 @@ def _lines(
             yield from _section(f"materials.{key}", dataclasses.asdict(material) | unnamed)
     yield from _section("field", field)
     yield from _section("fit", {key: changed.get(key) for key in ("momentum", "direction")})
+    yield from _section("find", {"source": changed.get("source")})
     yield from _section("input", detector.input)
     moves = {k: (*plane.offset, *plane.offset_angles) for k, plane in enumerate(detector.planes)}
     note = "plane = [dx, dy, dz in mm, angles about x, y and z in degrees]"
