@@ -191,12 +191,3 @@ def pixels(z=Z, sigma=0.01, silicon=0.0, **options):
 def in_field(stack, field, **options):
     field = field if isinstance(field, fastkf.FieldMap) else fastkf.UniformField(*field)
     return fastkf.Detector(stack, field=field, **{"field_range": (-np.inf, np.inf)} | options)
-
-
-def general_fitter(detector, **options):
-    """A fitter that takes the kernel for any views, in float64: fewer kernels to compile."""
-    fitter = fastkf.Fitter(detector, threads=1, **options)
-    setup = fitter._plan.setups[-1]
-    setup = setup._replace(layout=setup.layout._replace(stereo=True))
-    fitter._plan = fitter._plan._replace(setups=(setup,))
-    return fitter

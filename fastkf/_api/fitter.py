@@ -10,10 +10,10 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastkf._api.finder import Finder, finding_options
-from fastkf._api.hit_arrays import column_names, flatten_hits
+from fastkf._api.finder import Finder, finding_options, found_tracks
+from fastkf._api.hit_arrays import column_names, flatten_hits, only_columns
 from fastkf._api.plan import make_plan
-from fastkf._api.run_fit import hit_columns, run_fit, track_columns, unmatched_hits
+from fastkf._api.run_fit import fit_hits, fit_measurements, hit_columns, track_columns
 from fastkf._api.state_at_z import extrapolate_tracks
 from fastkf._api.tracks import Tracks
 from fastkf._checks import number
@@ -21,10 +21,14 @@ from fastkf._detector.detector import Detector
 from fastkf._detector.field.magnet import FieldMap, UniformField, field_hash
 from fastkf._detector.particle import as_particle
 from fastkf._errors import InputError
+from fastkf._fit.embedded import Compiled
 from fastkf._io.detector_files.reader import load_detector
 from fastkf._io.fields.maps import read_field_map
+from fastkf._maths.jagged import as_awkward
 from fastkf._maths.threads import thread_count
+from fastkf._measurements.matching import sensors_of
 from fastkf._measurements.readouts import choose_readout
+from fastkf._measurements.table import Readout
 from fastkf._options import FitOptions, recorded, takes_options, with_defaults
 
 logger = logging.getLogger("fastkf")
@@ -78,8 +82,9 @@ class Fitter:
         self._options |= finding_options(
             self.detector, find, chosen["min_planes"], chosen["min_momentum"]
         )
-        self._plan = make_plan(self.detector, self._particle, self._options)
-        self._finder = Finder(Fitter, self.detector, self._options, self._threads) if find else None
+        self._finder = Finder(self.detector, self._particle, self._options) if find else None
+        in_order = {"direction": "order"} if find else {}  # as the finder gives the hits
+        self._plan = make_plan(self.detector, self._particle, self._options | in_order)
 
     def fit(self, hits: Any, offsets: Any = None, *, check: bool = True) -> Tracks:
         """Fit every track.
@@ -90,19 +95,24 @@ class Fitter:
             offsets: Track i, or with `find` event i, has the hits offsets[i] to offsets[i + 1].
             check: Raise `InputError` if most hits lie on no plane.
         """
+        readout, names = self._readout(column_names(hits))
         if self._finder:
-            return self._finder.fit(hits, self.columns(column_names(hits)), offsets, check)
-        given = flatten_hits(hits, self.columns(column_names(hits)), offsets)
-        results, per_hit = run_fit(given, self._plan, self._threads)
-        unmatched = unmatched_hits(results)
+            given = flatten_hits(only_columns(hits, names), names, offsets)
+            events = readout.measure(given.columns, given.offsets, self.detector)
+            if check:
+                self._check_input(events.off_plane(), len(events.table))
+            found = self._finder.find(events, self._threads)
+            fitted = fit_measurements(found.hits, self._plan, self._threads, found.cut_short)
+            return found_tracks(given, events, found, fitted, self._plan)
+
+        given = flatten_hits(hits, names, offsets)
+        fitted = fit_hits(given, readout, self.detector, self._plan, self._threads)
         if check:
-            self._check_match(unmatched, given.offsets.item(-1))
-            if (unit := self.detector.input.get("length_unit", "mm")) != "mm":
-                _warn_of_unit(str(unit))
-        columns = track_columns(results, given.event)
-        if per_hit is not None:
-            columns |= hit_columns(per_hit, self._plan, given.offsets)
-        return Tracks(columns, given.nesting, unmatched)
+            self._check_input(fitted.off_plane, given.offsets.item(-1))
+        columns = {"event": given.event} | track_columns(fitted.results)
+        for name, values in hit_columns(fitted.per_hit, self._plan).items():
+            columns[name] = as_awkward(values, given.offsets)
+        return Tracks(columns, given.nesting, fitted.off_plane)
 
     __call__ = fit
 
@@ -119,7 +129,7 @@ class Fitter:
 
     @property
     def compiled(self) -> Any:
-        """This fitter as an opaque argument for `fastkf.jit.fit`, which is always in float64."""
+        """This fitter as an opaque argument for `fastkf.jit.fit`, whose precision is "double"."""
         options = self._plan.setups[0].options
         if self._finder:
             raise InputError("a fit in compiled code takes one track, and cannot find any")
@@ -128,11 +138,20 @@ class Fitter:
                 "a fit in compiled code cannot be smooth or robust, use the eig or paper noise, "
                 "or be of electrons"
             )
-        return next(setup for setup in self._plan.setups if setup.options.retry)
+        setup = next(setup for setup in self._plan.setups if setup.options.retry)
+        return Compiled(setup, sensors_of(self.detector))
 
     def columns(self, available: Iterable[str]) -> list[str]:
         """The hit columns that a fit would read, out of those `available`."""
-        return list(choose_readout(tuple(available), self.detector, self._options["direction"])[1])
+        return list(self._readout(available)[1])
+
+    def _readout(self, available: Iterable[str]) -> tuple[Readout, list[str]]:
+        return choose_readout(tuple(available), self.detector, self._options["direction"])
+
+    def _check_input(self, off_plane: int, total_hits: int) -> None:
+        self._check_match(off_plane, total_hits)
+        if (unit := self.detector.input.get("length_unit", "mm")) != "mm":
+            _warn_of_unit(str(unit))
 
     def _check_match(self, unmatched_hits: int, total_hits: int) -> None:
         """Raise if so many hits lie on no plane that the input cannot be this detector's."""

@@ -1,6 +1,6 @@
 """Turning whatever holds a user's hits into flat columns with offsets. Nothing is changed."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import awkward as ak
@@ -17,12 +17,6 @@ class FlatHits(NamedTuple):
     columns: dict[str, np.ndarray]
     event: np.ndarray
     nesting: list[np.ndarray]  # the counts of tracks in events, innermost first
-
-
-@np.errstate(invalid="ignore")  # a signalling NaN is just a bad hit
-def hit_table(columns: Iterable[np.ndarray], start: int, stop: int) -> np.ndarray:
-    """These hits of each column, as the rows of one float64 table."""
-    return np.array([column[start:stop] for column in columns], np.float64)
 
 
 def column_names(hits: Any, what: str = "hits", example: str = "hit_x") -> list[str]:
@@ -156,6 +150,12 @@ def _labels_by_track(hits: Any, bounds: np.ndarray, hit_count: int) -> dict[str,
             if name == "track":
                 _refuse_merged(labels[name])
     return labels
+
+
+def only_columns(hits: Any, names: list[str]) -> Any:
+    """These and `event`: to finding, an entry is an event whatever tracks the input gives."""
+    kept = [name for name in column_names(hits) if name in (*names, "event")]
+    return {name: hits[name] for name in kept} if isinstance(hits, Mapping) else hits[kept]
 
 
 def flatten_hits(hits: Any, names: list[str], offsets: Any) -> FlatHits:

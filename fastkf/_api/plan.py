@@ -9,7 +9,6 @@ import numpy as np
 
 from fastkf._detector.detector import Detector
 from fastkf._detector.particle import Particle
-from fastkf._detector.surface_tables import surface_tables
 from fastkf._errors import InputError
 from fastkf._fit.geometry import FitGeometry, fit_geometry
 from fastkf._fit.inputs import Options, Setup
@@ -22,7 +21,7 @@ from fastkf._fit.thresholds import (
 )
 from fastkf._lanes.decorators import KnownTypes
 from fastkf._noise.methods import Eig, Paper
-from fastkf._options import DIRECTIONS, NOISE_METHODS
+from fastkf._options import OPTIONS
 from fastkf._propagation.step_noise import Solver
 
 DEFAULT_MOMENTUM = 1.0  # GeV, for a straight track if the user gives none
@@ -42,9 +41,8 @@ class Plan(NamedTuple):
 
     setups: tuple[Setup, ...]
     solver: Solver
-    views: np.ndarray  # VIEW (planes, 2), for clustering
     machine_code: KnownTypes
-    with_model: bool = False  # for alignment: a robust fit of clustered hits keeps its linear model
+    with_model: bool = False  # for alignment: a robust fit keeps its linear model
 
 
 def _finest_errors(geometry: FitGeometry, robust: bool) -> tuple[float, float]:
@@ -69,6 +67,11 @@ def _lost_chi2(field: np.ndarray) -> float:
     return LOST_CHI2 if strengths.any() else LOST_STRAIGHT_CHI2
 
 
+def _for_kernels(name: str, value: Any) -> Any:
+    choices = OPTIONS[name].choices
+    return choices.index(value) if choices else value
+
+
 def make_plan(detector: Detector, particle: Particle, chosen: Mapping[str, Any]) -> Plan:
     choices = tuple((name, value) for name, value in chosen.items() if name != "particle")
     return _plan(detector, particle, choices)
@@ -85,19 +88,16 @@ def _plan(detector: Detector, particle: Particle, choices: tuple[tuple[str, Any]
     finest = layout.axes["precision"].max() ** -0.5
     propagated, filtered = _finest_errors(geometry, chosen["robust"])
     options = Options(
-        noise=NOISE_METHODS.index(chosen["noise"]),
-        direction=DIRECTIONS.index(chosen["direction"]),
-        use_range=chosen["range"],
+        **{name: _for_kernels(name, chosen[name]) for name in Options._fields if name in OPTIONS},
         may_stop=not (chosen["truncated"] or particle._radiates),
-        robust=chosen["robust"],
-        smooth=chosen["smooth"],
         radiates=particle._radiates,
+        per_hit=chosen["smooth"] or chosen["robust"] or particle._radiates,
         retry=True,
         scan=field.shape[-1] > 2 and bool(field[..., 2].any()),
         narrow_stereo=geometry.narrow_stereo,
         seed_rounds=3 if geometry.narrow_stereo else 2 if geometry.depends_on_course else 1,
         charge=float(particle.charge),
-        momentum=momentum or DEFAULT_MOMENTUM,
+        assumed_momentum=momentum or DEFAULT_MOMENTUM,
         straight_above=1 / momentum if momentum else UNMEASURABLE,
         lost_chi2=math.inf if chosen["noise"] == "none" else _lost_chi2(field),
         finest_precision=math.inf,
@@ -106,16 +106,16 @@ def _plan(detector: Detector, particle: Particle, choices: tuple[tuple[str, Any]
         tolerance=ROBUST_TOLERANCE if chosen["robust"] else 1.0,
     )
     doubles, singles = np.empty(0), np.empty(0, np.float32)
-    setups = [Setup(layout, medium, options, doubles)]
+    setups = [Setup(layout, medium, options, doubles, geometry.stereo)]
     solvers: dict[str, Eig | Paper] = {"eig": Eig(), "paper": Paper(MM_PER_METRE)}
     solver = solvers.get(chosen["noise"])
     coarse = medium._replace(cells=medium.cells.astype(np.float32))
     if finest >= propagated and field.any():  # with no field the fit is exact: keep it so
         mixed = options._replace(finest_precision=propagated**-2)
-        setups.insert(0, Setup(layout, coarse, mixed, doubles))
+        setups.insert(0, Setup(layout, coarse, mixed, doubles, geometry.stereo))
     # Smoothed covariances are differences of large numbers, and the solvers are float64.
     needs_double = options.per_hit or solver is not None
     if finest >= filtered and chosen["precision"] == "single" and not needs_double:
         single = options._replace(finest_precision=filtered**-2, retry=False)
-        setups.insert(0, Setup(layout, coarse, single, singles))
-    return Plan(tuple(setups), solver, surface_tables(detector).views, KnownTypes())
+        setups.insert(0, Setup(layout, coarse, single, singles, geometry.stereo))
+    return Plan(tuple(setups), solver, KnownTypes())

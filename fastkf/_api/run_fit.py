@@ -1,52 +1,45 @@
-"""Running the fit's kernel over flat hits, in slices, and naming what it writes."""
+"""Running the fit's kernel in slices and in rising precision, and naming what it writes."""
 
-import functools
 import itertools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
-import awkward as ak
 import numpy as np
 
-from fastkf._api.hit_arrays import FlatHits, hit_table
+from fastkf._api.hit_arrays import FlatHits
 from fastkf._api.plan import Plan
-from fastkf._api.strip_hits import strip_table
-from fastkf._fit.driver import fit_tracks
-from fastkf._fit.hits.preparation import NEEDS_DIGITS
-from fastkf._fit.inputs import Hits, Rows
-from fastkf._fit.output.hit_columns import RESIDUALS, HitResults
-from fastkf._fit.output.linear_model import MODEL_SIZE
-from fastkf._fit.output.track_columns import (
-    CHI2,
-    COVARIANCES,
-    INTEGERS,
-    NDF,
-    PASSES,
-    REALS,
+from fastkf._detector.detector import Detector
+from fastkf._fit.columns import (
+    NO_HIT_RESULTS,
+    RESIDUALS,
+    ROW,
     STATE,
-    STATUS,
     TRACK_COLUMNS,
-    UNMATCHED,
+    HitResults,
     Results,
+    new_hit_results,
+    new_results,
 )
-from fastkf._fit.thresholds import SUSPECT_CHI2
+from fastkf._fit.driver import fit_tracks
+from fastkf._fit.schedule import needs_more_digits
+from fastkf._lanes import Indices
+from fastkf._maths.jagged import select_lists
 from fastkf._maths.threads import run_in_slices, thread_count
-from fastkf._measurements.strip_clustering import CLUSTER_COLUMNS, find_clusters
-from fastkf._status import Status
+from fastkf._measurements.table import Measurements, Readout
 
 # A slice is large enough to sort its tracks into even blocks, and small enough to stay in cache.
 SLICE_HITS = 160_000
 SMALLEST_SLICE_HITS = 10_000
 TRACK_WORK = 4  # hits that cost as much as a track's own results
-_IN_ORDER: dict[str, Any] = dict.fromkeys(("event", *TRACK_COLUMNS))
-_PLACES = [
-    [(name, row) for row, name in enumerate(names) if name in TRACK_COLUMNS]
-    for names in (REALS, INTEGERS, COVARIANCES)
-]
+
+_NONE_CUT_SHORT = np.empty(0, bool)
+_PLACES = [(name, kind, getattr(ROW, name)) for name, kind in TRACK_COLUMNS.items()]
 
 
 class Fitted(NamedTuple):
     results: Results
-    per_hit: HitResults | None  # lined up with the input's hits
+    per_hit: HitResults  # lined up with the hits or measurements that were given
+    off_plane: int = 0  # how many of those lie on no plane
 
 
 def _slice_edges(offsets: np.ndarray, threads: int) -> list[int]:
@@ -57,123 +50,113 @@ def _slice_edges(offsets: np.ndarray, threads: int) -> list[int]:
     return np.unique(np.searchsorted(work, np.linspace(0, work[-1], count + 1))).tolist()
 
 
-@functools.cache
-def _rows(names: tuple[str, ...]) -> Rows:
-    fields = (name.removeprefix("hit_").replace("view", "view_number") for name in names)
-    return Rows(**{name: row for row, name in enumerate(fields)})
+def _by_hit(per_hit: HitResults) -> list[np.ndarray]:
+    arrays = per_hit.state.T, per_hit.covariance, per_hit.residuals.T, per_hit.weight, per_hit.model
+    return [each for each in arrays if len(each)]
 
 
-def _by_hit(per_hit: HitResults) -> tuple[np.ndarray, ...]:
-    return per_hit.state.T, per_hit.covariance, per_hit.residuals.T, per_hit.weight, per_hit.model
+def _new_output(offsets: Indices, plan: Plan) -> Fitted:
+    options, hits, per_hit = plan.setups[0].options, offsets.item(-1), NO_HIT_RESULTS
+    if options.smooth or options.robust:
+        per_hit = new_hit_results(
+            hits * options.smooth, hits * options.robust, hits * plan.with_model
+        )
+    return Fitted(new_results(len(offsets) - 1), per_hit)
 
 
-def _new_results(tracks: int, hit_count: int, plan: Plan) -> Fitted:
-    options = plan.setups[0].options
-    results = Results(
-        np.empty((len(REALS), tracks)),
-        np.zeros((len(INTEGERS), tracks), np.int32),
-        np.empty((len(COVARIANCES), tracks, 15)),
-        0,
+def _fit_slice(
+    hits: Measurements, cut_short: np.ndarray, plan: Plan, results: Results, per_hit: HitResults
+) -> None:
+    """Fit in the plan's first precision, and redo in its later ones the tracks that need that."""
+    setup, tracks = plan.setups[0], slice(results.first, results.first + len(hits.offsets) - 1)
+    arguments = hits.offsets, hits.table, cut_short, setup, plan.solver, results, per_hit
+    plan.machine_code.call(
+        fit_tracks, (setup.medium.cells.itemsize, setup.like.itemsize), *arguments
     )
-    if not options.per_hit:
-        return Fitted(results, None)
-    smoothed, weighed = hit_count * options.smooth, hit_count * options.robust
-    per_hit = HitResults(
-        state=np.empty((5, smoothed)),
-        covariance=np.empty((smoothed, 15), np.float32),
-        residuals=np.empty((len(RESIDUALS), smoothed), np.float32),
-        weight=np.empty(weighed),
-        model=np.empty((hit_count * plan.with_model, MODEL_SIZE)),
-        first=0,
-    )
-    return Fitted(results, per_hit)
+    if len(plan.setups) == 1:
+        return
+    redo = needs_more_digits(results.reals[:, tracks], results.integers[:, tracks], setup.options)
+    if len(redo) == 0:
+        return
+
+    offsets, rows = select_lists(hits.offsets, redo)
+    rest, again = plan._replace(setups=plan.setups[1:]), _new_output(offsets, plan)
+    cut_short = cut_short[redo] if len(cut_short) else cut_short
+    _fit_slice(Measurements(offsets, hits.table[rows]), cut_short, rest, *again[:2])
+    again.results.integers[ROW.passes] += results.integers[ROW.passes, results.first + redo]
+    for whole, part in zip(results.arrays(), again.results.arrays(), strict=True):
+        whole[:, results.first + redo] = part
+    for whole, part in zip(_by_hit(per_hit), _by_hit(again.per_hit), strict=True):
+        whole[per_hit.first + rows] = part
 
 
-def _fit_slice(hits: FlatHits, first: int, last: int, plan: Plan, out: Fitted) -> None:
-    start, stop = hits.offsets.item(first), hits.offsets.item(last)
-    offsets, cluster_of = hits.offsets[first : last + 1] - start, None
-    if "hit_strip" in hits.columns:
-        strips = strip_table(hits.columns, start, stop)
-        table, offsets, cluster_of = find_clusters(strips, offsets, plan.views)
-        rows = _rows(CLUSTER_COLUMNS[: len(table)])
+def _fit_in_slices(
+    measure: Callable[[int, int], Measurements],
+    offsets: Indices,
+    cut_short: np.ndarray,
+    plan: Plan,
+    threads: int | None,
+) -> Fitted:
+    """`measure` gives the measurements of a range of tracks, which are then still in the cache."""
+    (results, per_hit, _), off_plane = _new_output(offsets, plan), [0]
+
+    def fit(first: int, stop: int) -> None:
+        hits, start = measure(first, stop), offsets.item(first)
+        out = (
+            (results._replace(first=first), per_hit._replace(first=start))
+            if first
+            else (results, per_hit)
+        )
+        _fit_slice(hits, cut_short[first:stop], plan, *out)
+        if np.count_nonzero(results.integers[ROW.status, first:stop]):
+            off_plane.append(hits.off_plane())
+        if hits.row_of_hit is not None:
+            for values in _by_hit(per_hit):
+                own = values[start : offsets.item(stop)]
+                own[:] = own[hits.row_of_hit]
+                own[hits.row_of_hit < 0] = np.nan
+
+    tracks = len(offsets) - 1
+    if offsets.item(-1) + TRACK_WORK * tracks < SMALLEST_SLICE_HITS:
+        fit(0, tracks)
     else:
-        table, rows = hit_table(hits.columns.values(), start, stop), _rows(tuple(hits.columns))
-    results = out.results._replace(first=first) if first else out.results
-    setup = plan.setups[0]
-    per_hit = out.per_hit and out.per_hit._replace(first=start)
-    arguments = Hits(offsets, table, rows), setup, results, plan.solver, per_hit
-    precisions = setup.medium.cells.itemsize, setup.like.itemsize, per_hit is None
-    plan.machine_code.call(fit_tracks, precisions, *arguments)
-    if per_hit and cluster_of is not None:
-        for values in filter(len, _by_hit(per_hit)):
-            values[start:stop] = values[start:stop][cluster_of]
+        edges = list(itertools.pairwise(_slice_edges(offsets, thread_count(threads))))
+        run_in_slices(lambda i, _: fit(*edges[i]), len(edges), 1, threads)
+    return Fitted(results, per_hit, sum(off_plane))
 
 
-def _needs_more_digits(results: Results, plan: Plan) -> np.ndarray:
-    status, options = results.integers[STATUS], plan.setups[0].options
-    redo = status == NEEDS_DIGITS
-    if not options.retry:
-        redo |= status >= Status.DIVERGED
-        if options.scan:
-            redo |= results.reals[CHI2] > SUSPECT_CHI2 * results.integers[NDF]
-    return redo.nonzero()[0]
+def fit_hits(
+    hits: FlatHits, readout: Readout, detector: Detector, plan: Plan, threads: int | None
+) -> Fitted:
+    def measure(first: int, stop: int) -> Measurements:
+        if stop - first == len(hits.event):
+            return readout.measure(hits.columns, hits.offsets, detector)
+        offsets = hits.offsets[first : stop + 1]
+        columns = {name: each[offsets[0] : offsets[-1]] for name, each in hits.columns.items()}
+        return readout.measure(columns, offsets - offsets[0], detector)
+
+    return _fit_in_slices(measure, hits.offsets, _NONE_CUT_SHORT, plan, threads)
 
 
-def run_fit(hits: FlatHits, plan: Plan, threads: int | None) -> Fitted:
-    tracks, hit_count = len(hits.event), hits.offsets.item(-1)
-    results, per_hit = out = _new_results(tracks, hit_count, plan)
-    if hit_count + TRACK_WORK * tracks < SMALLEST_SLICE_HITS:
-        _fit_slice(hits, 0, tracks, plan, out)
-    else:
-        edges = list(itertools.pairwise(_slice_edges(hits.offsets, thread_count(threads))))
-        run_in_slices(lambda i, _: _fit_slice(hits, *edges[i], plan, out), len(edges), 1, threads)
-    if len(plan.setups) == 1 or len(redo := _needs_more_digits(results, plan)) == 0:
-        return out
-
-    counts = hits.offsets[redo + 1] - hits.offsets[redo]
-    offsets = np.append(0, np.cumsum(counts))
-    chosen = np.arange(offsets[-1]) + np.repeat(hits.offsets[redo] - offsets[:-1], counts)
-    columns = {name: column[chosen] for name, column in hits.columns.items()}
-    rest = plan._replace(setups=plan.setups[1:])
-    again, per_hit_again = run_fit(FlatHits(offsets, columns, redo, []), rest, threads)
-    again.integers[PASSES] += results.integers[PASSES, redo]
-    for whole, part in zip(_by_track(results), _by_track(again), strict=True):
-        whole[:, redo] = part
-    if per_hit and per_hit_again:
-        for whole, part in zip(_by_hit(per_hit), _by_hit(per_hit_again), strict=True):
-            whole[chosen[: len(part)]] = part
-    return out
+def fit_measurements(
+    hits: Measurements, plan: Plan, threads: int | None, cut_short: np.ndarray = _NONE_CUT_SHORT
+) -> Fitted:
+    """`cut_short` marks the tracks whose end is no sign of a stop."""
+    return _fit_in_slices(hits.entries, hits.offsets, cut_short, plan, threads)
 
 
-def _by_track(results: Results) -> tuple[np.ndarray, ...]:
-    return results.reals, results.integers, results.covariances
+def track_columns(results: Results) -> dict[str, np.ndarray]:
+    arrays = results.arrays()
+    return {name: arrays[kind][row] for name, kind, row in _PLACES}
 
 
-def track_columns(results: Results, event: np.ndarray) -> dict[str, np.ndarray]:
-    columns = _IN_ORDER.copy()  # quicker than a dictionary that grows
-    columns["event"] = event
-    for table, places in zip(_by_track(results), _PLACES, strict=True):
-        for name, row in places:
-            columns[name] = table[row]
-    return columns
-
-
-def unmatched_hits(results: Results) -> int:
-    counts = results.integers[UNMATCHED]
-    return int(counts.sum()) if np.count_nonzero(counts) else 0  # a sum is slow to start
-
-
-def hit_columns(per_hit: HitResults, plan: Plan, offsets: np.ndarray) -> dict[str, ak.Array]:
-    options, flat = plan.setups[0].options, {}
+def hit_columns(per_hit: HitResults, plan: Plan) -> dict[str, np.ndarray]:
+    """Flat, with one entry a hit."""
+    options, columns = plan.setups[0].options, {}
     if options.smooth:
-        flat = {f"smooth_{name}": per_hit.state[i] for i, name in enumerate(STATE)}
-        flat["smooth_cov"] = per_hit.covariance
-        flat |= dict(zip(RESIDUALS, per_hit.residuals, strict=True))
+        columns = {f"smooth_{name}": per_hit.state[i] for i, name in enumerate(STATE)}
+        columns["smooth_cov"] = per_hit.covariance
+        columns |= dict(zip(RESIDUALS, per_hit.residuals, strict=True))
     if options.robust:
-        flat["hit_weight"] = per_hit.weight
-
-    def jagged(values: np.ndarray) -> ak.Array:
-        content = ak.from_numpy(values, regulararray=True)
-        return ak.Array(ak.contents.ListOffsetArray(ak.index.Index64(offsets), content.layout))
-
-    return {name: jagged(values) for name, values in flat.items()}
+        columns["hit_weight"] = per_hit.weight
+    return columns

@@ -11,8 +11,8 @@ from fastkf._api.plan import Plan
 from fastkf._detector.detector import Detector
 from fastkf._detector.particle import Particle
 from fastkf._errors import InputError
+from fastkf._fit.columns import STATE
 from fastkf._fit.geometry import slab_geometry
-from fastkf._fit.output.track_columns import STATE
 from fastkf._lanes import lane_count
 from fastkf._maths.threads import run_in_slices
 from fastkf._propagation.extrapolation import SLOT, Extrapolated, extrapolate_blocks

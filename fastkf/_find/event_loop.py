@@ -4,7 +4,13 @@ import numpy as np
 
 from fastkf._find.ambiguity import select_tracks, settle_shared_hits
 from fastkf._find.candidates import SEED_HITS, SWEEPS
-from fastkf._find.cuts import MAX_PAIRINGS, POOL_PER_HIT, SEEDS_PER_POINT, SURE_FLIGHT
+from fastkf._find.cuts import (
+    MAX_EVENT_HITS,
+    MAX_PAIRINGS,
+    POOL_PER_HIT,
+    SEEDS_PER_POINT,
+    SURE_FLIGHT,
+)
 from fastkf._find.ends import is_carried_on, join_curls
 from fastkf._find.flight_direction import set_flights
 from fastkf._find.following import GENERATION_SIZE, MAX_CHOICES
@@ -24,11 +30,10 @@ from fastkf._find.workspace import (
     TRACK_HIT,
     EventWorkspace,
     FinderGeometry,
-    HitColumns,
     Records,
     Tree,
 )
-from fastkf._lanes import Indices, entry_point, kernel
+from fastkf._lanes import Indices, Structs, entry_point, kernel
 from fastkf._status import Status
 
 
@@ -95,22 +100,24 @@ def find_tracks(
     tree: Tree,
     work: EventWorkspace,
     geometry: FinderGeometry,
-    columns: HitColumns,
+    measurements: Structs,
     offsets: Indices,
     found: Records,
     rows: Indices,
-) -> tuple[int, int, int]:
+) -> tuple[int, int]:
     """Fill `found` with a row for each track or bad event, and `rows` with the tracks' hits.
 
-    Returns the numbers of rows of both, and of hits on no plane.
+    Returns the numbers of rows of both.
     """
-    count = written = unmatched = 0
+    count = written = 0
     for event in range(len(offsets) - 1):
         start, stop = offsets[event], offsets[event + 1]
         if start == stop:
             continue
-        status, missed = read_event(work, columns, start, stop, geometry)
-        unmatched += missed
+        crowded = stop - start > MAX_EVENT_HITS
+        status = (
+            Status.TOO_MANY_HITS.value if crowded else read_event(work, measurements, start, stop)
+        )
         if status != Status.OK.value:
             found[count].event, found[count].status = event, status
             count += 1
@@ -123,4 +130,4 @@ def find_tracks(
         for i in range(count, count + tracks):
             found[i].event = event
         count, written = count + tracks, written + hits
-    return count, written, unmatched
+    return count, written

@@ -58,21 +58,6 @@ class FinderGeometry(NamedTuple):
     min_planes: int
 
 
-class HitColumns(NamedTuple):
-    """The input's columns; one that is absent is empty."""
-
-    x: Floats
-    y: Floats
-    z: Floats
-    u: Floats
-    ex: Floats
-    ey: Floats
-    eu: Floats
-    t: Floats
-    layer: Floats
-    view_number: Floats
-
-
 # A point, or one coordinate, which is then element 0 of `value` and `variance`.
 # row: in the input. owner: its track. candidates: a bit for each that holds it, modulo 64.
 # dz: its own z less the surface's. density: of free hits around it, per mm or mm^2, for

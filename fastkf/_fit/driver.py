@@ -5,181 +5,172 @@ in a second one until that is full, so that few lanes idle. None of this changes
 """
 
 import numpy as np
+from numba.extending import register_jitable
+from numpy.typing import NDArray
 
-from fastkf._fit.allocation import new_block, new_filter_memory
-from fastkf._fit.attempts import ATTEMPTS, HELIX, line_up, prepare_attempt
-from fastkf._fit.block import TRACK, Block, FilterMemory, occupancy
-from fastkf._fit.hits.crossings import follow_reference
-from fastkf._fit.hits.packing import (
-    ROW_SIZE,
-    finish_packing,
-    move_tracks,
-    pack_track,
-    prefetch_track,
+from fastkf._fit.columns import HitResults, Results
+from fastkf._fit.core.block import (
+    Block,
+    FilterMemory,
+    History,
+    Node,
+    Smoothed,
+    Track,
+    occupancy,
+    storage,
 )
-from fastkf._fit.hits.preparation import GROUPS
-from fastkf._fit.hits.reading import MATCH, TRACK_SUMMARY, Prepared
-from fastkf._fit.hits.regular import pack_regular
-from fastkf._fit.hypotheses.outliers import reweigh, unit_weights
-from fastkf._fit.hypotheses.photons import no_photons, weigh_photons
-from fastkf._fit.inputs import Hits, Options, Setup
-from fastkf._fit.output.hit_columns import SMOOTHED_ROW, HitResults
-from fastkf._fit.output.publishing import publish
-from fastkf._fit.output.track_columns import Results
-from fastkf._fit.passes.convergence import PassResult, judge
-from fastkf._fit.passes.end_momentum import solve_end_momentum
-from fastkf._fit.passes.filtering import run_filter
-from fastkf._fit.passes.last_covariance import smooth_last_hit
-from fastkf._fit.passes.propagation import propagate_reference
-from fastkf._fit.passes.smoothing import damping, run_smoother
-from fastkf._fit.seed.helix_scan import seed_helix
+from fastkf._fit.inputs import Setup
+from fastkf._fit.output.hits import SMOOTHED_ROW
+from fastkf._fit.passes import Workspace, run_pass
+from fastkf._fit.prepare.chord import STEEPNESSES
+from fastkf._fit.prepare.ordering import SORT_KEYS
+from fastkf._fit.prepare.packing import mark_rivals, move_tracks, pack_block
+from fastkf._fit.prepare.summary import TRACK_SUMMARY, Prepared
+from fastkf._fit.schedule import ATTEMPTS, HELIX, prepare_attempt
+from fastkf._fit.seed.helix_scan import SCAN_WORK, seed_helices
 from fastkf._fit.seed.rounds import seed_block
+from fastkf._fit.thresholds import MAX_HITS
 from fastkf._lanes import (
     Floats,
+    Indices,
     Memory,
-    Switch,
+    Structs,
     entry_point,
-    inline,
     inline_kernel,
     kernel,
+    new_records,
+    raw_records,
     window_of,
 )
-from fastkf._propagation.cell_crossing import new_propagator
+from fastkf._propagation.cell_crossing import LEG_SIZE, new_propagator
 from fastkf._propagation.step_noise import Solver, new_eigen_work
-from fastkf._propagation.tables import Medium
+from fastkf._status import Status
 
 BUSY_ENOUGH = 0.75  # of the lanes, for a block to go on as it is
+TRACK_SIZE, NODE_SIZE, HISTORY_SIZE, SMOOTHED_SIZE = (
+    Track.SIZE,
+    Node.SIZE,
+    History.SIZE,
+    Smoothed.SIZE,
+)
 
 
-@inline
-def _part(block: Block, first: int, setup: Setup) -> Block:
-    """As many of the block's lanes as the filter takes at once."""
-    return block._replace(window=window_of(first, setup.medium.cells, setup.like))
+@register_jitable
+def _new_block(nodes: int, width: int, setup: Setup) -> Block:
+    tracks = new_records(1, TRACK_SIZE, setup.like, width)
+    window = window_of(0, setup.medium.cells, setup.medium.cells)
+    return Block(tracks, new_records(nodes, NODE_SIZE, setup.like, width), setup.stereo, window)
 
 
-@inline
-def _has_field_along_z(medium: Medium) -> Switch:
-    return None if medium.field.values.ndim == 3 else True
+@register_jitable
+def _new_filter_memory(nodes: int, per_hit_nodes: int, like: Memory) -> FilterMemory:
+    history, smoothed = (
+        raw_records(nodes, HISTORY_SIZE, like),
+        raw_records(per_hit_nodes, SMOOTHED_SIZE, like),
+    )
+    return FilterMemory(history, smoothed, raw_records(1, LEG_SIZE, like))
 
 
 @kernel
-def _filter_and_judge(
-    part: Block,
-    legs: Memory,
-    memory: FilterMemory,
-    nodes: int,
-    medium: Medium,
-    options: Options,
-    per_hit: HitResults | None,
-) -> None:
-    sums = run_filter(part, legs, memory, nodes, options, per_hit)
-    end = solve_end_momentum(part, sums.terms, medium, options)
-    last = smooth_last_hit(part, legs, memory, nodes)
-    move = run_smoother(part, legs, memory, nodes, end.fitted, options, per_hit)
-    weights = unit_weights(part)
-    if per_hit is not None and options.robust:
-        weights = reweigh(part, memory, nodes, 1.0, damping(part))
-    photons = no_photons(part)
-    if per_hit is not None and options.radiates:
-        photons = weigh_photons(part, memory, nodes, end.fitted.variance)
-    judge(part, memory, nodes, PassResult(sums, end, move, last, weights, photons), medium, options)
+def _line_up(queue: Indices, tracks: Structs, places: Indices) -> int:
+    """Queue the sound tracks by a counting sort, by group and then longest first.
+
+    `places` is zeros for each group and number of nodes. Returns how many there are.
+    """
+    for track in tracks:
+        if track["status"] == Status.OK.value:
+            places[track["group"], track["nodes"]] += 1
+    total = 0
+    for row in places:
+        for nodes in range(len(row) - 1, -1, -1):
+            row[nodes], total = total, total + row[nodes]
+    for index, track in enumerate(tracks):
+        if track["status"] == Status.OK.value:
+            queue[places[track["group"], track["nodes"]]] = index
+            places[track["group"], track["nodes"]] += 1
+    return total
 
 
 @inline_kernel
-def _seed_helices(block: Block, medium: Medium, work: Floats, possible: Switch) -> None:
-    if possible is not None:
-        for lane in range(block.tracks.shape[2]):
-            if block.tracks[0, TRACK.nodes, lane]:
-                seed_helix(block, lane, medium, work)
+def _start_block(
+    block: Block,
+    queue: Indices,
+    memory: FilterMemory,
+    scan_work: Floats,
+    attempt: int,
+    prepared: Prepared,
+    setup: Setup,
+) -> None:
+    """Fill the block with the first tracks of the queue, and seed them."""
+    layout, medium, options = setup.layout, setup.medium, setup.options
+    pack_block(block, queue, prepared, layout, options.per_hit)
+    if options.robust:
+        mark_rivals(storage(block), prepared, layout)
+    nodes = occupancy(block, 0, block.tracks.shape[2])[1]
+    seed_block(block, memory, nodes, prepared, layout, medium, options)
+    if attempt == HELIX:
+        seed_helices(block, medium, scan_work)
 
 
 @entry_point
 def fit_tracks(
-    hits: Hits, setup: Setup, results: Results, solver: Solver, per_hit: HitResults | None
+    offsets: Indices,
+    hits: Structs,
+    cut_short: NDArray[np.bool_],
+    setup: Setup,
+    solver: Solver,
+    results: Results,
+    per_hit: HitResults,
 ) -> None:
-    """Fit every track. The caller has checked the offsets and shapes.
+    """Fit every track of these measurements. The caller has checked the offsets and shapes.
 
-    What a `solver` or `per_hit` of None switches off is not compiled.
+    `cut_short` marks the tracks whose end is no sign of a stop, and may be empty.
     """
-    layout, medium, options, like = setup
-    count, size = hits.offsets[-1], len(hits.offsets) - 1
+    layout, medium, options, like, _ = setup
+    count, size = len(hits), len(offsets) - 1
+    tracks, queue = np.empty(size, TRACK_SUMMARY), np.empty(size, np.int64)
     prepared = Prepared(
-        np.empty(size, TRACK_SUMMARY), np.empty(count, np.uint32), np.empty(count, MATCH)
+        offsets, hits, tracks, np.empty(count, np.uint32), np.empty(count, np.int32)
     )
-    queue = np.empty(size, np.int64)
+    scratch = (
+        np.empty((min(count, MAX_HITS), SORT_KEYS)),
+        np.empty(2 * min(count, MAX_HITS), np.int64),
+    )
+
     for attempt in range(ATTEMPTS if options.retry else 1):
-        longest = prepare_attempt(attempt, prepared, hits, setup, results, per_hit)
+        longest = prepare_attempt(
+            attempt, prepared, cut_short, layout, options, results, per_hit, scratch
+        )
         if longest == 0:
             continue
-        waiting = line_up(queue, prepared.tracks, np.zeros((GROUPS, longest + 1), np.int64))
-
-        per_hit_nodes = 0 if per_hit is None else longest
+        waiting = queue[: _line_up(queue, tracks, np.zeros((STEEPNESSES, longest + 1), np.int64))]
+        per_hit_nodes = longest if options.per_hit else 0
         propagator = new_propagator(longest, medium.cells)
-        seed_memory = new_filter_memory(longest, per_hit_nodes, medium.cells)
-        memory = new_filter_memory(longest, per_hit_nodes, like)
+        seed_memory = _new_filter_memory(longest, per_hit_nodes, medium.cells)
+        memory = _new_filter_memory(longest, per_hit_nodes, like)
         width, part_width = propagator.legs.shape[2], memory.history.shape[2]
-        fresh = new_block(longest, width, setup)
-        slow = new_block(longest if waiting > 1 else 0, width, setup)
-        irregular = not prepared.tracks[queue[0]]["regular"]
-        rows, sources = (
-            np.zeros((width, longest * irregular, ROW_SIZE), like.dtype),
-            np.zeros((4, width)),
+        work = Workspace(
+            propagator, memory, np.empty((part_width, per_hit_nodes, SMOOTHED_ROW), np.float32)
         )
-        smoothed_rows = np.empty((part_width, per_hit_nodes, SMOOTHED_ROW), np.float32)
-        lane_pairs, scan_work = np.empty((width, 2), np.int64), np.empty(longest + 29)
+        fresh, slow = (
+            _new_block(longest, width, setup),
+            _new_block(longest * (len(waiting) > 1), width, setup),
+        )
+        lane_pairs, scan_work = np.zeros((width, 2), np.int64), np.empty(longest + SCAN_WORK)
         eigen = new_eigen_work(solver, width)
 
-        taken = 0
         while True:
             busy, slow_busy = occupancy(fresh, 0, width)[0], occupancy(slow, 0, width)[0]
-            if slow_busy == width or (slow_busy > 0 and busy == 0 and taken == waiting):
+            if slow_busy == width or (slow_busy > 0 and busy == 0 and len(waiting) == 0):
                 block = slow
-            elif busy >= BUSY_ENOUGH * width or (busy > 0 == slow_busy and taken == waiting):
+            elif busy >= BUSY_ENOUGH * width or (busy > 0 == slow_busy and len(waiting) == 0):
                 block = fresh
             elif busy > 0:
-                move_tracks(fresh, slow, lane_pairs, per_hit)
+                move_tracks(fresh, slow, lane_pairs, options.per_hit)
                 continue
-            elif taken < waiting:
-                regular = prepared.tracks[queue[taken]]["regular"]
-                for lane in range(min(width, waiting - taken)):
-                    index = queue[taken]
-                    if prepared.tracks[index]["regular"] != regular:
-                        break
-                    pack_track(fresh, rows, sources, lane, index, prepared, hits, layout, options)
-                    taken += 1
-                    if taken + width <= waiting:
-                        prefetch_track(queue[taken + width - 1], prepared, hits)
-                nodes = occupancy(fresh, 0, width)[1]
-                for first in range(0, width, part_width):
-                    part = _part(fresh, first, setup)
-                    if regular:
-                        pack_regular(part, sources, hits, layout, nodes, per_hit)
-                    else:
-                        finish_packing(part, rows, nodes, per_hit)
-                seed_block(fresh, seed_memory, nodes, prepared, hits, setup, per_hit)
-                if attempt == HELIX:
-                    _seed_helices(fresh, medium, scan_work, _has_field_along_z(medium))
-                block = fresh
+            elif len(waiting):
+                _start_block(fresh, waiting, seed_memory, scan_work, attempt, prepared, setup)
+                block, waiting = fresh, waiting[width:]
             else:
                 break
-            nodes = occupancy(block, 0, width)[1]
-            propagate_reference(block, propagator, nodes, medium, options, eigen, per_hit)
-            for first in range(0, width, part_width):
-                part, nodes = _part(block, first, setup), occupancy(block, first, part_width)[1]
-                if nodes:
-                    _filter_and_judge(
-                        part, propagator.legs, memory, nodes, medium, options, per_hit
-                    )
-                    publish(
-                        part,
-                        propagator.legs,
-                        memory,
-                        smoothed_rows,
-                        attempt,
-                        prepared,
-                        hits,
-                        setup,
-                        results,
-                        per_hit,
-                    )
-            follow_reference(block, prepared, hits, setup, layout.outlines, True)
+            run_pass(block, work, eigen, attempt, prepared, setup, results, per_hit)

@@ -6,22 +6,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastkf._errors import InputError
+from fastkf._fit.columns import ROW, new_hit_results, new_results
 from fastkf._fit.driver import fit_tracks
-from fastkf._fit.inputs import Hits, Rows, Setup
-from fastkf._fit.output.track_columns import (
-    CHI2,
-    COVARIANCES,
-    FLAGS,
-    INTEGERS,
-    NDF,
-    REALS,
-    STATUS,
-    Results,
-    Z,
-)
+from fastkf._fit.inputs import Setup
+from fastkf._fit.output.tracks import FIRST_END
 from fastkf._lanes import Floats, entry_point
+from fastkf._measurements.coordinates import Coordinates, calibrate
+from fastkf._measurements.matching import Sensors
+from fastkf._measurements.table import MEASUREMENT
 
-_POINTS = Rows(x=0, y=1, z=2)
+
+class Compiled(NamedTuple):
+    """What `Fitter.compiled` gives."""
+
+    setup: Setup
+    sensors: Sensors
 
 
 class Fits(NamedTuple):
@@ -42,7 +41,7 @@ class Fits(NamedTuple):
 
 @entry_point
 def fit(
-    fitter: Setup, x: Floats, y: Floats, z: Floats, offsets: NDArray[np.integer] | None = None
+    fitter: Compiled, x: Floats, y: Floats, z: Floats, offsets: NDArray[np.integer] | None = None
 ) -> Fits:
     """Fit on this thread, from `numba.njit` code.
 
@@ -58,23 +57,26 @@ def fit(
     bounds = np.array([0, len(x)]) if offsets is None else offsets.astype(np.int64)
     if len(bounds) == 0 or bounds[0] < 0 or bounds[-1] > len(x):
         raise InputError("offsets must lie between 0 and the number of hits")
-    tracks, table = len(bounds) - 1, np.empty((3, len(x)))
+    tracks, table, absent = len(bounds) - 1, np.empty((3, len(x))), np.empty(0)
     for track in range(tracks):
         if bounds[track + 1] < bounds[track]:
             raise InputError("offsets must not fall")
     for hit in range(len(x)):
         table[0, hit], table[1, hit], table[2, hit] = x[hit], y[hit], z[hit]
 
-    reals, integers = np.empty((len(REALS), tracks)), np.zeros((len(INTEGERS), tracks), np.int32)
-    covariances = np.empty((len(COVARIANCES), tracks, 15))
-    results = Results(reals, integers, covariances, 0)
-    fit_tracks(Hits(bounds, table, _POINTS), fitter, results, None, None)
+    hits, results = np.empty(len(x), MEASUREMENT), new_results(tracks)
+    columns = Coordinates(
+        table[0], table[1], table[2], absent, absent, absent, absent, absent, absent, absent
+    )
+    calibrate(columns, fitter.sensors, hits)
+    per_hit = new_hit_results(0, 0, 0)
+    fit_tracks(bounds, hits, np.empty(0, np.bool_), fitter.setup, None, results, per_hit)
+
+    reals, integers, state = results.reals, results.integers, np.empty((tracks, 5))
+    for track in range(tracks):
+        for i in range(5):
+            state[track, i] = reals[FIRST_END[i], track]
+    status, flags, ndf = integers[ROW.status], integers[ROW.flags], integers[ROW.ndf]
     return Fits(
-        integers[STATUS],
-        integers[FLAGS],
-        reals[Z],
-        reals[:5].T,
-        covariances[0],
-        reals[CHI2],
-        integers[NDF],
+        status, flags, reals[ROW.z], state, results.covariances[ROW.cov], reals[ROW.chi2], ndf
     )

@@ -12,9 +12,9 @@ from fastkf._detector.detector import Detector
 from fastkf._detector.particle import Particle
 from fastkf._detector.surface_tables import surface_tables
 from fastkf._errors import InputError
-from fastkf._fit.hits import regular
-from fastkf._fit.inputs import AXIS, BEYOND, PLANE, STATION, Layout, Outlines
-from fastkf._fit.thresholds import ABSORBER_DEPTH, MISS_CHANCE, POINT_LIKE
+from fastkf._fit.inputs import BEYOND, PLANE, STATION, Layout
+from fastkf._fit.thresholds import ABSORBER_LOSS, MISS_CHANCE, POINT_LIKE
+from fastkf._lanes import Switch
 from fastkf._propagation.cells import (
     MAX_CELLS,
     THIN_MASS,
@@ -27,7 +27,13 @@ from fastkf._propagation.cells import (
     pieces_between,
 )
 from fastkf._propagation.extrapolation import Slabs
-from fastkf._propagation.medium import Surroundings, build_medium, depth, radiation_lengths, usual
+from fastkf._propagation.medium import (
+    Surroundings,
+    build_medium,
+    mip_loss,
+    radiation_lengths,
+    usual,
+)
 from fastkf._propagation.tables import Medium
 
 # A collision that takes more of the energy than this, about a fit's resolution in iron, puts its
@@ -40,6 +46,7 @@ OUTER_LENGTH = 1000.0  # mm of the surroundings that stand for them in Highland'
 class FitGeometry(NamedTuple):
     layout: Layout
     medium: Medium
+    stereo: Switch  # None if every plane measures x and y
     narrow_stereo: bool
     depends_on_course: bool  # whether cells or hits' z depend on where a track runs
     longest_gap: float  # mm between stations
@@ -56,7 +63,7 @@ def _stations(detector: Detector) -> np.ndarray:
 
 
 def _planes(detector: Detector, stations: np.ndarray) -> np.ndarray:
-    surfaces, views, areas = surface_tables(detector)
+    surfaces, views, _ = surface_tables(detector)
     planes, counts = (
         np.zeros(len(surfaces), PLANE),
         stations["stop_plane"] - stations["first_plane"],
@@ -66,56 +73,10 @@ def _planes(detector: Detector, stations: np.ndarray) -> np.ndarray:
     planes["station"] = station = np.repeat(np.arange(len(stations)), counts)
     planes["boundary"] = stations["boundary"][station]
     planes["rise"] = planes["true_z"] - stations["z"][station]
-    planes["single_z"] = planes["z"].astype(np.float32)
-    slope = np.hypot(planes["dz_dx"], planes["dz_dy"])
-    planes["extent"] = slope * np.where(
-        slope > 0, np.hypot(areas["half_width"], areas["half_height"]), 0
-    )
-
-    # A window ends half way to the next plane, which for a tilted one is as near as its edge.
-    z, extent = planes["z"], np.where(np.isfinite(planes["extent"]), planes["extent"], 0)
-    below = z - np.append(-np.inf, np.maximum.accumulate(z + extent)[:-1])
-    above = np.append(np.minimum.accumulate((z - extent)[::-1])[::-1][1:], np.inf) - z
-    room = 0.49 * np.minimum(below, above)
-    planes["window"] = np.where(
-        (room > 0) & (slope == 0), np.minimum(room, detector.z_tolerance), -1
-    )
-    tilted = (planes["true_dz_dx"] != 0) | (planes["true_dz_dy"] != 0)
     cos, sin = views["true_cos"].T, views["true_sin"].T
     wide = (cos[0] * sin[1] - sin[0] * cos[1]) ** 2 >= POINT_LIKE
-    planes["gives_points"] = gives_points = (planes["views"] == 2) & wide
-    breaks = ~gives_points | (planes["window"] < 0) | tilted
-    planes["run"] = np.cumsum(breaks | np.roll(breaks, 1))
+    planes["gives_points"] = (planes["views"] == 2) & wide
     return planes
-
-
-def _axes(detector: Detector) -> np.ndarray:
-    views = surface_tables(detector).views
-    axes = np.zeros(views.shape, AXIS)
-    for name in views.dtype.names or ():
-        axes[name] = views[name]
-    error = views["scale"] * views["sigma"]
-    axes["precision"] = np.divide(1, error * error, out=np.zeros(views.shape), where=error > 0)
-    return axes
-
-
-def _point_nodes(planes: np.ndarray, axes: np.ndarray, kinds: np.ndarray) -> np.ndarray:
-    rows, at = np.zeros((2, len(kinds) + 1, regular.POINT_NODE_SIZE)), planes["boundary"]
-    rows[0, :-1, regular.KIND], rows[1, 1:, regular.KIND] = kinds.T
-    rows[:, at, regular.RISE] = planes["rise"]
-    for column, values in (
-        (regular.SHIFT, axes["shift"]),
-        (regular.PRECISION, axes["precision"]),
-        (regular.COS, axes["true_cos"]),
-        (regular.SIN, axes["true_sin"]),
-        (regular.A, axes["scale"] * axes["cos"]),
-        (regular.B, axes["scale"] * axes["sin"]),
-    ):
-        rows[:, at, column : column + 2] = values
-    rows[:, at, regular.PLANES_PASSED] = 1
-    rows[0] = rows[0, ::-1]
-    rows[..., regular.PLANES_PASSED] = rows[..., regular.PLANES_PASSED].cumsum(axis=1)
-    return rows.reshape(-1, regular.POINT_NODE_SIZE)
 
 
 def _empty_planes(detector: Detector) -> int:
@@ -123,16 +84,18 @@ def _empty_planes(detector: Detector) -> int:
     return math.ceil(math.log(MISS_CHANCE) / math.log(missed)) if missed > 0 else 1
 
 
-def _beyond(z: np.ndarray, depths: np.ndarray, magnetised: np.ndarray, needed: int) -> np.ndarray:
-    """`depths` and `magnetised` are of the stretches below, between and above the stations."""
+def _beyond(
+    z: np.ndarray, mip_losses: np.ndarray, magnetised: np.ndarray, needed: int
+) -> np.ndarray:
+    """`mip_losses` and `magnetised` are of the stretches below, between and above the stations."""
     beyond = np.zeros((len(z), 2), BEYOND)
-    for name, values in ("depth", depths), ("magnetised", magnetised):
+    for name, values in ("mip_loss", mip_losses), ("magnetised", magnetised):
         beyond[name] = np.stack([values[:-1], values[1:]], axis=1)
     beyond["distance"] = np.nan
     if needed < len(z):
         beyond["distance"][needed:, 0] = z[:-needed] - z[needed:]
         beyond["distance"][:-needed, 1] = z[needed:] - z[:-needed]
-    beyond["distance"][beyond["depth"] < ABSORBER_DEPTH] = np.nan
+    beyond["distance"][beyond["mip_loss"] < ABSORBER_LOSS] = np.nan
     return beyond
 
 
@@ -190,39 +153,32 @@ def fit_geometry(detector: Detector, particle: Particle) -> FitGeometry:
     ]
     tables = build_medium(cells, detector.field, particle, _absorber(detector), COLLISION_CAP)
     crossed = [[usual(piece) for piece in pieces] for pieces in stretches]
-    depths = np.array([depth(pieces, particle) for pieces in crossed])
-    stations["depth"][1:] = np.cumsum(depths[1:-1])
+    mip_losses = np.array([mip_loss(pieces, particle) for pieces in crossed])
+    stations["mip_loss"][1:] = np.cumsum(mip_losses[1:-1])
     magnetised = np.array([any(piece.layer.magnetised for piece in each) for each in crossed])
     magnetised[[0, -1]] |= [field_layers(detector)[1][end].magnetised for end in (0, -1)]
 
-    planes, axes, areas = (
-        _planes(detector, stations),
-        _axes(detector),
-        surface_tables(detector).areas,
-    )
+    planes, (_, axes, areas) = _planes(detector, stations), surface_tables(detector)
     tilted = bool(planes["true_dz_dx"].any() or planes["true_dz_dy"].any())
     plain_axes = [
         (axes[name] == [1 - i, i]).all() for i, name in enumerate(("true_cos", "true_sin"))
     ]
-    plain_axes += [(axes["cos"] == [1, 0]).all(), (axes["scale"] == 1).all()]
     finite = np.isfinite(areas["half_width"]) | np.isfinite(areas["half_height"])
     has_edges = (finite | (areas["pitch_x"] > 0) | (areas["pitch_y"] > 0)).any()
     depends_on_course = tilted or len(tables.variants.layers) > 0
-    outlines = Outlines(areas, tables.variants, _empty_planes(detector))
     unbounded, origin = (-math.inf, math.inf), tables.field_origin
     ranges = detector.x_range or unbounded, detector.y_range or unbounded
     layout = Layout(
         planes=planes,
         axes=axes,
+        live_areas=areas,
         stations=stations,
-        beyond=_beyond(z, depths, magnetised, outlines.empty_planes),
+        beyond=_beyond(z, mip_losses, magnetised, _empty_planes(detector)),
         kinds=tables.usual_kinds,
-        point_z=np.array([[*planes[name], *planes[name][::-1]] for name in ("z", "single_z")]),
-        point_nodes=_point_nodes(planes, axes, tables.usual_kinds),
-        stereo=None if all(plain_axes) and not tilted else True,
-        outlines=outlines if has_edges or depends_on_course else None,
-        z_tolerance=detector.z_tolerance,
-        z_reach=detector.z_tolerance + float(planes["extent"].max()),
+        variants=tables.variants,
+        has_outlines=bool(has_edges or depends_on_course),
+        has_tilts=tilted,
+        empty_planes=_empty_planes(detector),
         time_resolution=detector.time_resolution,
         field_origin=origin,
         bounds=tuple(float(end - origin[axis]) for axis in (0, 1) for end in ranges[axis]),
@@ -231,6 +187,7 @@ def fit_geometry(detector: Detector, particle: Particle) -> FitGeometry:
     return FitGeometry(
         layout,
         tables.medium,
+        None if all(plain_axes) and not tilted else True,
         _has_narrow_stereo(planes, axes),
         depends_on_course,
         float(gaps.max()),

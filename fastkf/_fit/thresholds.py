@@ -1,6 +1,6 @@
 """Every threshold of the fit, with its unit and its reason.
 
-A depth is material, measured by the GeV that it takes from a minimum-ionising particle.
+Material is measured by its `mip_loss`: the GeV that it takes from a minimum-ionising particle.
 """
 
 import math
@@ -22,14 +22,14 @@ CLEAR_MAJORITY = 0.6  # (steps one way - steps the other way) / steps
 MAX_SLOPE = 20.0  # cos(theta) = 0.05
 MOMENTA = (0.02, 1e4)  # GeV; below, a muon has under a millimetre of iron left
 MAX_RISE = 1e4  # mm in z from a tilted plane's centre; it bounds the steps of a runaway reference
-FLOOR_DEPTH = 0.04  # GeV; linearised about less range than this, a thick last leg is too curved
+FLOOR_LOSS = 0.04  # GeV; linearised about less range than this, a thick last leg is too curved
 
 # The seed.
 POINT_LIKE = 0.04  # the square of the sine between views that fix a point well enough to start
 PARALLEL = 1e-7  # the same, between views that fix none
 END_HITS = 8  # that are added up for a point, unless they are all parallel
 FREE_MOMENTUM = 2.4  # GeV: guessed at the last hit, unless the track seems to stop
-MOMENTUM_PER_DEPTH = 1.3  # the relativistic rise of the loss at such a momentum
+MOMENTUM_PER_LOSS = 1.3  # the relativistic rise of the loss at such a momentum
 BENDING_SLACK = 0.2  # the share of a cell's bending that the guessed momenta may miss
 WIDEST_QOP = 30.0  # 1/GeV: a prior that keeps the seed's q/p finite where there is no field
 FALSE_BENDING = 4.0  # the bending's square must be this many times what slope errors fake
@@ -81,7 +81,7 @@ LOST_STRAIGHT_CHI2 = 1e6  # with no field the fit is linear, so only the hits ca
 SURE_CHARGE = math.log(100)  # the log of the odds
 
 # A stop.
-ABSORBER_DEPTH = 0.01  # GeV; an end in thinner material is no sign of a stop
+ABSORBER_LOSS = 0.01  # GeV; an end in thinner material is no sign of a stop
 MISS_CHANCE = 0.01  # a stop needs so many empty planes that missing them all is rarer than this
 EDGE_SIGMAS, EDGE_ANGLE = 2.0, 0.1  # of a hit, and rad: this near an edge a track may miss a plane
 END_SCATTER = 0.35  # rad: how far a muon scatters over the rest of its range in iron

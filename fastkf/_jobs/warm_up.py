@@ -10,7 +10,7 @@ from fastkf._api.fitter import Fitter
 from fastkf._detector.detector import Detector
 from fastkf._errors import InputError
 from fastkf._lanes.cache import folder_to_fill
-from fastkf._lanes.other_cpus import compile_for_other_cpus
+from fastkf._lanes.processes import compile_for_other_cpus
 
 _POSITIONS = ("hit_x", "hit_y"), ("hit_u", "hit_view"), ("hit_strip", "hit_view")
 
@@ -27,10 +27,6 @@ def _straight_tracks(detector: Detector) -> Iterator[dict[str, np.ndarray]]:
 def _stages(fitter: Fitter) -> Iterator[Fitter]:
     """The fitter, and each fit that it turns to only if the data ask for it, as a fitter."""
     yield fitter
-    if fitter._finder:
-        for plain in fitter._finder._fitters:
-            yield from _stages(plain)
-        return
     for setup in fitter._plan.setups:
         stage = copy.copy(fitter)
         stage._plan = fitter._plan._replace(setups=(setup,))

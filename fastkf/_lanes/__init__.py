@@ -1,6 +1,6 @@
 """The SIMD number type: one track, or one step, to a lane. Only this package knows LLVM.
 
-Compiled code comes in two kinds:
+Compiled code comes in three kinds:
 
 - An `@inline` function is straight-line maths. It runs as Python once, at compile time, on
   `Lanes` that emit vector instructions. So its loops unroll, it may use any Python it likes, and
@@ -8,6 +8,7 @@ Compiled code comes in two kinds:
   data: it uses `where`.
 - A `@kernel` is a Numba function. It holds the loops and branches that depend on data, and passes
   lanes, arrays and (named) tuples of them to `@inline` functions.
+- A `@stage` is a kernel that is compiled and cached apart from its callers, on first need.
 
 The types that mypy checks, which are the same on both sides of such a call:
 
@@ -66,6 +67,7 @@ from fastkf._lanes.memory import (
     unsigned,
 )
 from fastkf._lanes.records import Operands, Record, Slot, Slots, Window, window_of
+from fastkf._lanes.stages import optional_stage, rare_stage, stage
 from fastkf._lanes.values import Index, Lanes, Mask, Real, Switch, Truth, as_lanes, as_mask
 
 __all__ = [
@@ -116,13 +118,16 @@ __all__ = [
     "maximum",
     "minimum",
     "new_records",
+    "optional_stage",
     "power_of_two",
     "prefetch",
+    "rare_stage",
     "raw_records",
     "scalar",
     "split_exponent",
     "split_lanes",
     "sqrt",
+    "stage",
     "to_index",
     "to_real",
     "unsigned",

@@ -5,7 +5,9 @@ deleted, so there is no index and no lock.
 """
 
 import contextlib
+import functools
 import hashlib
+import importlib
 import logging
 import os
 import pickle
@@ -30,10 +32,11 @@ from fastkf._lanes.source_stamp import PACKAGE, source_stamp
 
 logger = logging.getLogger("fastkf.compile")
 
-# An entry point's module and name, and the types of its arguments.
+# An entry point's or a stage's module and name, and the types of its arguments.
 Call = tuple[str, str, tuple[types.Type, ...]]
 
 _USED: dict[Call, str] = {}  # with the stem of its file
+STAGE_CALLS: dict[Call, None] = {}  # that the code in use can make
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
@@ -110,9 +113,9 @@ def _write(path: Path, payload: object) -> None:
 
 def _for_this_cpu(context: Any, payload: Any) -> Any:
     """Another CPU's file, with machine code made anew from its optimised IR, in a second."""
-    (name, kind, (_, bitcode)), *rest = payload
+    stage_calls, (name, kind, (_, bitcode)), *rest = payload
     machine_code = context.codegen()._tm.emit_object(llvmlite.binding.parse_bitcode(bitcode))
-    return (name, kind, (machine_code, bitcode)), *rest
+    return stage_calls, (name, kind, (machine_code, bitcode)), *rest
 
 
 def _file_name(stem: str) -> str:
@@ -126,6 +129,14 @@ def _keep(stem: str, payload: object) -> None:
             _write(folder / _file_name(stem), payload)
 
 
+def _files(folder: Path, stem: str) -> list[Path]:
+    """Those of every CPU of this family; none in a folder that cannot be searched."""
+    try:
+        return sorted(folder.glob(f"{stem}-*.nbc"))
+    except OSError:
+        return []
+
+
 def _find(stem: str, context: Any) -> Any:
     """This CPU's file, or else a like CPU's, from the folders up to the first writable one."""
     searched = []
@@ -135,7 +146,7 @@ def _find(stem: str, context: Any) -> Any:
         searched.append(folder)
         if _is_writable(folder):
             break
-    others = (path for folder in searched for path in sorted(folder.glob(f"{stem}-*.nbc")))
+    others = (path for folder in searched for path in _files(folder, stem))
     if payload := next(filter(None, map(_read, others)), None):
         payload = _for_this_cpu(context, payload)
         _keep(stem, payload)
@@ -146,15 +157,49 @@ def _arguments(signature: Any) -> tuple[types.Type, ...]:
     return tuple(getattr(signature, "args", signature))
 
 
+def function_of(call: Call) -> Any:
+    return getattr(importlib.import_module(call[0]), call[1])
+
+
+def _dispatcher(call: Call) -> Any:
+    return getattr(function_of(call), "dispatcher", function_of(call))
+
+
+def compile_call(call: Call) -> CompileResult:
+    """Load or compile it, unless that has been done."""
+    _dispatcher(call).compile(call[2])
+    return _dispatcher(call).overloads[call[2]]
+
+
+def is_loaded(call: Call) -> bool:
+    return call[2] in _dispatcher(call).overloads
+
+
+def is_stored(call: Call) -> bool:
+    stem = _dispatcher(call)._cache.stem(call[2])
+    return any(os.path.exists(folder / _file_name(stem)) for folder in cache_folders())
+
+
+def can_store(call: Call) -> bool:
+    return bool(_dispatcher(call)._cache.stem(call[2]) and writable_folder())
+
+
+@functools.cache  # once is enough
+def _announce(folder: Path | None) -> None:
+    sequel = f"Later runs load it from {folder}"
+    sequel = sequel if folder else "It cannot be cached, so every run will: see NUMBA_CACHE_DIR"
+    logger.info("compiling machine code, which takes some seconds. %s", sequel)
+
+
 class DiskCache(NullCache):
-    """The cache of one entry point, as Numba's dispatcher calls it."""
+    """The cache of one entry point or stage, as Numba's dispatcher calls it."""
 
     def __init__(self, function: Callable[..., object]) -> None:
         self._module, self._name = function.__module__, function.__name__
         # What a closure holds is compiled in, and no source file shows it.
         self._stamp = None if function.__closure__ else source_stamp(self._module)
 
-    def _stem(self, signature: Any) -> str | None:
+    def stem(self, signature: Any) -> str | None:
         """The part of a file's name that CPUs of one family share. None if it cannot be known."""
         arguments = _arguments(signature)
         classes = list(_classes(arguments))
@@ -168,18 +213,18 @@ class DiskCache(NullCache):
 
     def load_overload(self, signature: Any, context: Any) -> CompileResult | None:
         context.refresh()
-        stem = self._stem(signature)
+        stem = self.stem(signature)
         if stem and (payload := _find(stem, context)):
             _USED[self._module, self._name, _arguments(signature)] = stem
-            return CompileResult._rebuild(context, *payload)
-        if folder := stem and writable_folder():
-            sequel = f"Later runs load it from {folder}"
-        else:
-            sequel = "It cannot be cached, so every run will: see NUMBA_CACHE_DIR"
-        logger.info("compiling %s, which takes some seconds. %s", self._name.strip("_"), sequel)
+            STAGE_CALLS.update(dict.fromkeys(payload[0]))
+            return CompileResult._rebuild(context, *payload[1:])
+        _announce(writable_folder() if stem else None)
+        logger.debug("compiling %s", self._name)
         return None
 
     def save_overload(self, signature: Any, result: CompileResult) -> None:
-        if (stem := self._stem(signature)) and not result.library.has_dynamic_globals:
+        stage_calls = result.library.all_stage_calls()
+        STAGE_CALLS.update(dict.fromkeys(stage_calls))
+        if (stem := self.stem(signature)) and not result.library.has_dynamic_globals:
             _USED[self._module, self._name, _arguments(signature)] = stem
-            _keep(stem, result._reduce())
+            _keep(stem, (stage_calls, *result._reduce()))

@@ -1,5 +1,7 @@
 """The vector width of the CPU that Numba compiles for."""
 
+import os
+
 import numpy as np
 from numba.core.registry import cpu_target
 from numpy.typing import DTypeLike
@@ -24,3 +26,11 @@ def cpu_name() -> str:
 def lane_count(dtype: DTypeLike) -> int:
     """How many numbers of this type fill a vector register."""
     return VECTOR_BYTES // np.dtype(dtype).itemsize
+
+
+def usable_cores() -> int:
+    """Those that this process may use, at most NUMBA_NUM_THREADS."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    cpus = len(affinity(0)) if affinity else os.cpu_count() or 1
+    limit = os.environ.get("NUMBA_NUM_THREADS", "").strip()
+    return min(cpus, int(limit)) if limit.isdigit() and int(limit) > 0 else cpus

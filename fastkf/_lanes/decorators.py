@@ -11,7 +11,7 @@ from numba.extending import overload
 
 from fastkf._lanes.bridge import Function
 from fastkf._lanes.cache import DiskCache
-from fastkf._lanes.pipeline import EntryCompiler, KernelCompiler
+from fastkf._lanes.pipeline import EntryCompiler, KernelCompiler, StageCompiler
 
 # What is not set here is inherited from whichever caller comes first, a user's included.
 _OPTIONS = {
@@ -70,6 +70,15 @@ def entry_point(function: Function) -> Function:
     """A Numba function that Python calls. It may allocate, and is cached on disk if possible."""
     dispatcher = numba.njit(_nrt=True, pipeline_class=EntryCompiler, **_OPTIONS)(function)
     dispatcher._cache = DiskCache(function)
+    return dispatcher
+
+
+def stage_dispatcher(function: Callable[..., object], result_type: types.Type) -> Any:
+    """What compiles and caches a stage. Its callers count on the type of its result."""
+    dispatcher = numba.njit(**_KERNEL_OPTIONS | {"pipeline_class": StageCompiler})(function)
+    dispatcher._cache = DiskCache(function)
+    compile_for = dispatcher.compile
+    dispatcher.compile = lambda arguments: compile_for(result_type(*arguments))
     return dispatcher
 
 

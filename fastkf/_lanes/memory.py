@@ -69,8 +69,8 @@ class Array:
         self.builder, self.numba_type, self.value = builder, numba_type, value
         self._model = context.data_model_manager[numba_type]
         self._element = context.get_data_type(numba_type.dtype)
-        self._itemsize = numba_type.dtype.bitwidth // 8
         self.dtype = as_dtype(numba_type.dtype)
+        self._itemsize = self.dtype.itemsize
         self.width = lane_count(self.dtype)
         self.ndim: int = numba_type.ndim
 

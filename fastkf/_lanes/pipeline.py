@@ -52,6 +52,17 @@ class _NoMachineCode:
 class _EntryLibrary(JITCodeLibrary):
     """An entry point and all that it calls, optimised together and once."""
 
+    def __init__(self, codegen: Any, name: str) -> None:
+        super().__init__(codegen, name)
+        self.stage_calls: list[Any] = []
+
+    def all_stage_calls(self) -> list[Any]:
+        """Its own, and those of the kernels that it calls."""
+        ours = (
+            each for each in dict.fromkeys(self._linking_libraries) if hasattr(each, "stage_calls")
+        )
+        return [*self.stage_calls, *(call for each in ours for call in each.all_stage_calls())]
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
@@ -149,7 +160,7 @@ class EntryCompiler(CompilerBase):
 class KernelCompiler(EntryCompiler):
     """Compiles a function that only compiled code calls, as far as IR."""
 
-    library_class = _KernelLibrary
+    library_class: type[_EntryLibrary] = _KernelLibrary
 
     def passes(self) -> PassManager:
         manager = super().passes()
@@ -160,3 +171,9 @@ class KernelCompiler(EntryCompiler):
         ]
         manager.finalize()
         return manager
+
+
+class StageCompiler(KernelCompiler):
+    """Compiles a kernel to machine code of its own."""
+
+    library_class = _EntryLibrary

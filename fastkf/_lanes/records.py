@@ -19,14 +19,23 @@ class Window(NamedTuple):
     """
 
     first: int
-    stride: float  # the lanes of a slot; like `width`, known when a kernel compiles
-    width: float
+    whole_bytes: float  # of a number in the precision whose register a slot fills
+    own_bytes: float  # of the window's numbers; both are known when a kernel compiles
+
+    @property
+    def stride(self) -> int:
+        """The lanes of a slot."""
+        return VECTOR_BYTES // int(self.whole_bytes)
+
+    @property
+    def width(self) -> int:
+        return VECTOR_BYTES // int(self.own_bytes)
 
 
 @inline
 def window_of(first: int, whole: Memory, like: Memory) -> Window:
     """The lanes from `first` on in the precision of `like`, of as many as `whole` has."""
-    return Window(first, float(in_lanes(whole).width), float(in_lanes(like).width))
+    return Window(first, float(whole.dtype.itemsize), float(like.dtype.itemsize))
 
 
 class Record:
@@ -41,8 +50,10 @@ class Record:
         self, memory: Memory | Array, index: Index = 0, window: Window | None = None
     ) -> None:
         array = in_lanes(memory)
-        first, stride, width = window or (0, array.width, array.width)
-        self.array, self.stride, self.width = array, int(stride), int(width)
+        first, stride, width = 0, array.width, array.width
+        if window:
+            first, stride, width = window.first, window.stride, window.width
+        self.array, self.stride, self.width = array, stride, width
         self.start = index * (self.SIZE * self.stride) + (first if width < stride else 0)
         self._converts = window is not None
 

@@ -4,12 +4,12 @@ Each call starts and joins its own threads. Nothing outlives it, so a process ma
 calls and any number of callers may run at once, which Numba's own thread pool does not allow.
 """
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from numbers import Integral
 
 from fastkf._errors import InputError
+from fastkf._lanes.cpu import usable_cores
 
 
 def thread_count(threads: int | None) -> int:
@@ -18,10 +18,7 @@ def thread_count(threads: int | None) -> int:
         if isinstance(threads, bool) or not isinstance(threads, Integral) or threads < 1:
             raise InputError(f"threads must be a whole number of at least 1, not {threads!r}")
         return int(threads)
-    affinity = getattr(os, "sched_getaffinity", None)
-    cpus = len(affinity(0)) if affinity else os.cpu_count() or 1
-    limit = os.environ.get("NUMBA_NUM_THREADS", "").strip()
-    return min(cpus, int(limit)) if limit.isdigit() and int(limit) > 0 else cpus
+    return usable_cores()
 
 
 def run_in_slices(

@@ -9,7 +9,7 @@ from fastkf._detector.detector import Detector
 from fastkf._detector.surface_tables import surface_tables
 from fastkf._detector.surfaces import BOTH_VIEWS
 from fastkf._errors import InputError
-from fastkf._lanes import Indices, Memory, Structs, entry_point, inline_kernel, kernel, unsigned
+from fastkf._lanes import Indices, Memory, Structs, entry_point, inline_kernel, rare_stage, unsigned
 from fastkf._lanes.decorators import KnownTypes
 from fastkf._measurements.matching import (
     Sensors,
@@ -126,7 +126,7 @@ def _along(axis: np.void, hits: Coordinates, i: int, views: int) -> tuple[float,
     return u, -1.0 if ex < 0 or ey < 0 else np.sqrt((cos * ex) ** 2 + (sin * ey) ** 2)
 
 
-@kernel
+@rare_stage
 def _calibrate_hit(measurement: np.void, hits: Coordinates, i: int, sensors: Sensors) -> None:
     plane = _plane_of(hits, i, sensors)
     if plane == NO_PLANE:

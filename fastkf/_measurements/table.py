@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from fastkf._detector.detector import Detector
-from fastkf._errors import InputError
+from fastkf._errors import InputError, MissingColumns
 from fastkf._lanes import Indices, Memory, Structs, inline_kernel, unsigned
 from fastkf._maths.jagged import offsets_of, select_lists
 from fastkf._status import Status
@@ -70,7 +70,9 @@ class Readout(NamedTuple):
 
 
 def missing_columns(what: str, available: tuple[str, ...]) -> InputError:
-    return InputError(f"the hits need {what}; they have: {', '.join(available) or 'no columns'}")
+    return MissingColumns(
+        f"the hits need {what}", f"; they have: {', '.join(available) or 'no columns'}"
+    )
 
 
 _ABSENT = {dtype: np.empty(0, dtype) for dtype in (np.float32, np.float64)}

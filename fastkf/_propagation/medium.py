@@ -63,7 +63,7 @@ def stopping_curves(material: Material, particle: Particle, cap: float = 1.0) ->
 
 
 @functools.lru_cache(maxsize=256)
-def _depth_per_mm(material: Material, particle: Particle) -> float:
+def _mip_loss_per_mm(material: Material, particle: Particle) -> float:
     mass = max(particle.mass, PARTICLES["muon"].mass)
     return particle.charge * float(
         ionisation(material, mass, np.array(MINIMUM_IONISING * mass)).mean
@@ -79,8 +79,10 @@ def usual(piece: Piece) -> Piece:
     return filled(piece, piece.fillings[-1]) if piece.layer.insets else piece
 
 
-def depth(pieces: Iterable[Piece], particle: Particle) -> float:
-    return sum(piece.thickness * _depth_per_mm(piece.layer.material, particle) for piece in pieces)
+def mip_loss(pieces: Iterable[Piece], particle: Particle) -> float:
+    return sum(
+        piece.thickness * _mip_loss_per_mm(piece.layer.material, particle) for piece in pieces
+    )
 
 
 def radiation_lengths(pieces: Iterable[Piece]) -> float:
@@ -109,7 +111,7 @@ def _momentum_of_range(pieces: Sequence[Piece], particle: Particle, cap: float) 
     """The curve of momentum against range, for the mean composition of these pieces."""
     momentum = 1 / curve_nodes()[::-1]
     per_momentum = (
-        depth(pieces, particle) / _summed_curves(_mixture(pieces), particle, cap)[0, ::-1]
+        mip_loss(pieces, particle) / _summed_curves(_mixture(pieces), particle, cap)[0, ::-1]
     )
     steps = np.diff(momentum) * (per_momentum[1:] + per_momentum[:-1]) / 2
     ranges = np.cumsum(np.append(momentum[0] * per_momentum[0], steps))
@@ -130,9 +132,9 @@ def _cell(
     cut: Cut, around: Surroundings, curve: int, particle: Particle, peak: float
 ) -> list[float]:
     """The row of `Cell` for propagation in the order of the cut's pieces."""
-    core, total = length_of((*cut.entry, cut.core, *cut.exit)), depth(cut.pieces, particle)
+    core, total = length_of((*cut.entry, cut.core, *cut.exit)), mip_loss(cut.pieces, particle)
     entry_loss, exit_loss = (
-        core * depth(foils, particle) / total if radiation_lengths(foils) else 0.0
+        core * mip_loss(foils, particle) / total if radiation_lengths(foils) else 0.0
         for foils in (cut.entry, cut.exit)
     )
     is_gas, magnetised = cut.core.layer.material.density < GAS_DENSITY, cut.core.layer.magnetised
@@ -150,10 +152,10 @@ def _cell(
         "entry_scattering": radiation_lengths(cut.entry),
         "exit_scattering": radiation_lengths(cut.exit),
         "loss_curve": curve,
-        "core_loss": depth(inner, particle) / total if radiation_lengths(inner) else 0.0,
+        "core_loss": mip_loss(inner, particle) / total if radiation_lengths(inner) else 0.0,
         "entry_loss": entry_loss,
         "exit_loss": exit_loss,
-        "depth": total / core,
+        "mip_loss": total / core,
         "highland": 1 + HIGHLAND_SLOPE * math.log(thickness * particle.charge**2),
         "log_unseen": math.log(3 / scatter**2) / 3,
         "steps_per_turn": magnetised * KAPPA * peak / (MAX_TURN_IN_GAS if is_gas else MAX_TURN),

@@ -96,7 +96,7 @@ def up_to_grid_node(length: Lanes, z: Lanes, cell: Cell, heading: Heading, mediu
     return where(passes, ahead / per_z, length)
 
 
-def _depths_in_map(medium: Medium, position: Vector) -> list[Lanes]:
+def _distances_inside_map(medium: Medium, position: Vector) -> list[Lanes]:
     """From the nearer side face along x and along y, in grid steps; negative outside."""
     steps = grid_steps(medium.field, position)[:2]
     return [minimum(at, last_node(medium.field, axis, at) - at) for axis, at in enumerate(steps)]
@@ -109,14 +109,14 @@ def map_coverage(
     """The coverage of a step that meets no side face, and the lanes whose step may meet one."""
     if medium.field.values.ndim == 1:
         return Coverage(*dense((1.0, 0.0, 0.0), length)), dense(False, length)
-    depths, bend = _depths_in_map(medium, position), MAX_TURN / 2 * start.secant
+    distances_inside, bend = _distances_inside_map(medium, position), MAX_TURN / 2 * start.secant
     near_x, near_y = (
-        absolute(depth) < (absolute(slope) + bend) * length * per_mm
-        for depth, slope, per_mm in zip(
-            depths, state[2:4], medium.field.inverse_spacing, strict=False
+        absolute(inside_by) < (absolute(slope) + bend) * length * per_mm
+        for inside_by, slope, per_mm in zip(
+            distances_inside, state[2:4], medium.field.inverse_spacing, strict=False
         )
     )
-    share = where(minimum(*depths) >= 0, dense(1.0, length), 0.0)
+    share = where(minimum(*distances_inside) >= 0, dense(1.0, length), 0.0)
     return Coverage(share, *dense((0.0, 0.0), length)), (near_x | near_y) & (cell.magnetised > 0)
 
 
@@ -155,7 +155,7 @@ def at_side_face(
     run = _clear_run(position, slopes, curvature, medium)
     shorter = minimum(where(run > FACE_STEP / 2, FACE_APPROACH * run, FACE_STEP), length)
     end = add_scaled(position, shorter, (*slopes, heading.sense))
-    crosses = inside ^ (minimum(*_depths_in_map(medium, end)) >= 0)
+    crosses = inside ^ (minimum(*_distances_inside_map(medium, end)) >= 0)
     distances = []
     for axis, steps in enumerate(grid_steps(table, position)[:2]):
         rate = slopes[axis] * table.inverse_spacing[axis]

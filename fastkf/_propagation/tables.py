@@ -46,7 +46,7 @@ class Cell(NamedTuple):
     core_loss: Lanes  # the share of that curve that acts in the core
     entry_loss: Lanes  # the foils' loss, as mm of that curve
     exit_loss: Lanes
-    depth: Lanes  # the loss at minimum ionisation, which measures range, in GeV per mm of core
+    mip_loss: Lanes  # the loss at minimum ionisation, which measures range, in GeV per mm of core
     highland: Lanes  # 1 + 0.038 ln(x / X0), for the material between the planes around the cell
     log_unseen: Lanes  # ln(like gaps whose scattering adds up to a hit's error), for 1 GeV, 1 mm
     steps_per_turn: Lanes  # Runge-Kutta steps per mm, at q/p = 1 / GeV along z
@@ -61,7 +61,7 @@ class Medium(NamedTuple):
 
     cells: Memory  # (kinds, len(Cell)); kind 0 has no length
     loss: Memory  # curves against |q/p|: dp/ds, and var(q/p) per mm over (q/p)^2
-    momentum_of_range: Memory  # one curve against depth
+    ranges: Memory  # one curve: the momentum against the range, as a `mip_loss`
     field: FieldTable  # with its origin at zero: positions count from there
     mass: float  # GeV
 
@@ -94,10 +94,10 @@ def curve_row(table: Memory, curve: Index, argument: Real, count: int) -> tuple[
     return tuple(to_real(value, argument) for value in in_lanes(table).rows(start, count))
 
 
-def momentum_of_range(medium: Medium, depth: Lanes) -> tuple[Lanes, Lanes]:
-    """The momentum that carries a particle through `depth`, and its derivative by depth."""
-    intercept, slope = curve_row(medium.momentum_of_range, 0, depth, 2)
-    return intercept + slope * depth, slope
+def momentum_of_range(ranges: Memory, mip_loss: Lanes) -> tuple[Lanes, Lanes]:
+    """The momentum that carries a particle through this material, and its derivative."""
+    intercept, slope = curve_row(ranges, 0, mip_loss, 2)
+    return intercept + slope * mip_loss, slope
 
 
 @inline

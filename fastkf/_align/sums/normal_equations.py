@@ -27,6 +27,7 @@ from fastkf._align.sums.weight_matrix import (
     updated,
     zero_dense_adjoint,
 )
+from fastkf._fit.columns import ROW, Results
 from fastkf._fit.output.linear_model import (
     HIT_WEIGHT,
     PLANE,
@@ -37,7 +38,6 @@ from fastkf._fit.output.linear_model import (
     VIEW_SIZE,
     VIEWS,
 )
-from fastkf._fit.output.track_columns import FLAGS, LAST, STATUS, Results
 from fastkf._lanes import (
     Floats,
     Index,
@@ -140,11 +140,11 @@ def _add_residuals(
 @inline_kernel
 def _start(whole: DenseAdjoint, results: Results, track: int, reference_qop: float) -> Start:
     """A range counts for whatever the fit knew of q/p beyond what the hits say."""
-    flags, information, pull = results.integers[FLAGS, track], 0.0, 0.0
+    flags, information, pull = results.integers[ROW.flags, track], 0.0, 0.0
     if flags & Flag.RANGE_USED.value:
         total = 1 / results.covariances[1, track, 14]
         information = total - whole.curvature[4][4]
-        pull = (results.reals[LAST + 4, track] - reference_qop) * total - whole.state[4]
+        pull = (results.reals[ROW.last_qop, track] - reference_qop) * total - whole.state[4]
     return solve_start(whole, flags & Flag.STRAIGHT.value != 0, information, pull)
 
 
@@ -166,7 +166,7 @@ def add_tracks(
     work = TrackWorkspace(responses, np.empty((longest, TERMS_SIZE)), np.empty((2, 6)))
     slopes = np.empty((longest, 2))
     for track in range(len(offsets) - 1):
-        if results.integers[STATUS, track] != Status.OK.value:
+        if results.integers[ROW.status, track] != Status.OK.value:
             continue
         first = stop = offsets[track]
         while stop < offsets[track + 1] and model[stop, PLANE] >= 0:

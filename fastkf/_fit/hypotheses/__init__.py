@@ -1,1 +1,1 @@
-"""What is laid on top of least squares if the data support it: a stop, a curl, outliers."""
+"""What is laid on top of least squares: a stop, a curl, outliers, photons."""

@@ -2,40 +2,45 @@
 
 import numpy as np
 
-from fastkf._fit.hits.reading import Order, sideways, station_z
-from fastkf._fit.inputs import Hits, Layout
-from fastkf._fit.thresholds import ABSORBER_DEPTH, CURL_SLOPE, CURL_WIDTH
+from fastkf._fit.inputs import Layout
+from fastkf._fit.prepare.summary import Order, sideways, station_of, station_z
+from fastkf._fit.thresholds import ABSORBER_LOSS, CURL_SLOPE, CURL_WIDTH
 from fastkf._lanes import Structs, kernel
 
 
 @kernel
 def could_return(
-    order: Order, matches: Structs, start: int, again: int, flight: int, hits: Hits, layout: Layout
+    order: Order, start: int, again: int, flight: int, hits: Structs, layout: Layout
 ) -> bool:
     """Whether hit `again`, on the last plane like hit `start`, can be the way back through it."""
     if start == 0:
         return False
-    spacing = abs(
-        station_z(layout, matches, order[start]) - station_z(layout, matches, order[start - 1])
-    )
-    if sideways(order, matches, again, hits, layout) < CURL_WIDTH * spacing:
+    spacing = abs(station_z(hits[order[start]], layout) - station_z(hits[order[start - 1]], layout))
+    if sideways(order, again, hits, layout) < CURL_WIDTH * spacing:
         return False
-    station = matches[order[start]]["station"]
+    station = station_of(hits[order[start]], layout)
     ahead, behind = layout.beyond[station, int(flight > 0)], layout.beyond[station, int(flight < 0)]
-    if min(ahead["depth"], behind["depth"]) >= ABSORBER_DEPTH:
+    if min(ahead["mip_loss"], behind["mip_loss"]) >= ABSORBER_LOSS:
         return True
-    steep = sideways(order, matches, start, hits, layout) > CURL_SLOPE * spacing
+    steep = sideways(order, start, hits, layout) > CURL_SLOPE * spacing
     return steep and ahead["magnetised"] > 0
 
 
 @kernel
-def curl_depth(order: Order, matches: Structs, turn: int, hits: Hits, layout: Layout) -> float:
+def curl_loss(order: Order, turn: int, hits: Structs, layout: Layout) -> float:
     """The material along the chords to the hits from `turn` on, at the track's mean density."""
     path, low, high = 0.0, len(layout.stations), 0
     for i in range(len(order)):
-        low, high = min(low, matches[order[i]]["station"]), max(high, matches[order[i]]["station"])
+        low, high = (
+            min(low, station_of(hits[order[i]], layout)),
+            max(high, station_of(hits[order[i]], layout)),
+        )
         if i >= turn:
-            dz = station_z(layout, matches, order[i]) - station_z(layout, matches, order[i - 1])
-            path += np.sqrt(dz * dz + sideways(order, matches, i, hits, layout) ** 2)
+            dz = station_z(hits[order[i]], layout) - station_z(hits[order[i - 1]], layout)
+            path += np.sqrt(dz * dz + sideways(order, i, hits, layout) ** 2)
     first, last = layout.stations[low], layout.stations[high]
-    return path * (last["depth"] - first["depth"]) / (last["z"] - first["z"]) if high > low else 0.0
+    return (
+        path * (last["mip_loss"] - first["mip_loss"]) / (last["z"] - first["z"])
+        if high > low
+        else 0.0
+    )

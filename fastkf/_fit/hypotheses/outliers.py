@@ -6,14 +6,18 @@ an outlier. The hits on one view of one sensor share their odds with "none of th
 
 from typing import NamedTuple
 
-from fastkf._fit.block import Block, FilterMemory, Node, Smoothed, Track, is_live
-from fastkf._fit.thresholds import CUT_ONE, CUT_TWO
+from fastkf._fit.core.block import FREE, Block, FilterMemory, Node, Smoothed, Track, is_live
+from fastkf._fit.core.node_update import hit_residuals
+from fastkf._fit.core.smoothing import damping, smoothed_state
+from fastkf._fit.inputs import Options
+from fastkf._fit.thresholds import CUT_ONE, CUT_TWO, WEIGHT_CHANGE
 from fastkf._lanes import (
     Index,
     Lanes,
     Mask,
     Real,
     Truth,
+    as_mask,
     dense,
     exp,
     in_float32,
@@ -22,11 +26,13 @@ from fastkf._lanes import (
     kernel,
     lane_count,
     maximum,
+    optional_stage,
     split_lanes,
     to_real,
     where,
 )
-from fastkf._maths.matrix import Vector, add_scaled
+from fastkf._maths.matrix import Matrix, Vector, add_scaled
+from fastkf._status import Flag
 
 
 class WeightSums(NamedTuple):
@@ -35,10 +41,15 @@ class WeightSums(NamedTuple):
     rejected: Truth  # whether a weight is below one half
 
 
-@inline
-def unit_weights(block: Block) -> WeightSums:
-    coordinates = Track(block).coordinates
-    return WeightSums(coordinates, dense(0.0, coordinates), dense(False, coordinates))
+def keep_hit_chi2(
+    block: Block, memory: FilterMemory, k: Index, state: Vector, covariance: Matrix
+) -> Vector:
+    """Keep and return the chi2 of the hit that each of the node's coordinates belongs to."""
+    (u, v), (uu, uv, vv) = hit_residuals(block, k, state, covariance)
+    joint = (u * u * vv - 2 * u * v * uv + v * v * uu) / (uu * vv - uv * uv)
+    chi2 = where(Node(block, k).paired > 0, (joint, joint), (u * u / uu, v * v / vv))
+    Smoothed(memory.smoothed, k).chi2 = chi2
+    return chi2
 
 
 @inline
@@ -117,3 +128,28 @@ def reweigh(
     for k in range(nodes - 1, -1, -1):
         later, sums = _set_weights(block, memory, k, later, sums, share)
     return sums
+
+
+@inline
+def _measure_hit(block: Block, memory: FilterMemory, k: Index) -> None:
+    keep_hit_chi2(block, memory, k, *smoothed_state(block, memory, k))
+
+
+@inline
+def _report(block: Block, sums: WeightSums, options: Options) -> None:
+    track = Track(block)
+    track.freedoms = track.freedoms + (sums.coordinates - track.coordinates)
+    track.raise_flag(Flag.OUTLIERS, sums.rejected)
+    track.ask_for_pass(
+        ~as_mask(sums.change < options.tolerance * options.tolerance * WEIGHT_CHANGE)
+    )
+    # An outlier changes the seed's momentum, which a free fit's errors follow for one pass.
+    track.ask_for_pass((track.passes == 0) & (track.mode == FREE))
+
+
+@optional_stage
+def weigh_outliers(block: Block, memory: FilterMemory, nodes: int, options: Options) -> None:
+    """Set the hits' weights for the next pass."""
+    for k in range(nodes):
+        _measure_hit(block, memory, k)
+    _report(block, reweigh(block, memory, nodes, 1.0, damping(block)), options)

@@ -9,28 +9,40 @@ import math
 from typing import NamedTuple
 
 from fastkf._fit import thresholds as limits
-from fastkf._fit.block import STRAIGHT, Block, FilterMemory, History, Node, Smoothed, Track, is_live
+from fastkf._fit.core.block import (
+    STRAIGHT,
+    Block,
+    FilterMemory,
+    History,
+    Node,
+    QopEstimate,
+    Smoothed,
+    Track,
+    is_live,
+    kind_at,
+)
+from fastkf._fit.core.propagation import propagate_legs
 from fastkf._lanes import (
     Index,
     Lanes,
     Mask,
     Memory,
-    Truth,
     clip,
     dense,
     exp,
     inline,
-    kernel,
     log,
     maximum,
     minimum,
+    optional_stage,
     sqrt,
     where,
 )
 from fastkf._maths.matrix import Vector, add_scaled, pack, symmetric, unpack
-from fastkf._maths.smoother import Adjoint
-from fastkf._propagation.cell_crossing import Crossing, Leg
-from fastkf._propagation.tables import Cell
+from fastkf._propagation.cell_crossing import Crossing, Leg, Propagator
+from fastkf._propagation.step_noise import EigenWork
+from fastkf._propagation.tables import Medium, load_cell
+from fastkf._status import Flag, Status
 
 FREE_VARIANCE = 1.0  # of a hard photon's u, about its estimate: as good as no constraint
 
@@ -38,7 +50,6 @@ FREE_VARIANCE = 1.0  # of a hard photon's u, about its estimate: as good as no c
 class PhotonSums(NamedTuple):
     hard: Lanes  # how many hard photons there were in the pass just made
     unsettled: Mask
-    too_thick: Truth
 
 
 class Candidate(NamedTuple):
@@ -48,20 +59,10 @@ class Candidate(NamedTuple):
 
 
 @inline
-def no_photons(block: Block) -> PhotonSums:
-    like = Track(block).nodes
-    return PhotonSums(dense(0.0, like), dense(False, like), dense(False, like))
-
-
-@inline
-def clear_photon(block: Block, k: Index) -> None:
-    Node(block, k).photon = 0.0, 0.0
-
-
-@inline
-def radiate(block: Block, legs: Memory, k: Index, cell: Cell, crossing: Crossing) -> Crossing:
-    """Give node k's loss back at the end of its leg. `cell` is in radiation lengths."""
+def _radiate(block: Block, legs: Memory, k: Index, medium: Medium, crossing: Crossing) -> Crossing:
+    """Give node k's loss back at the end of its leg."""
     node, before, leg = Node(block, k), Node(block, k - 1), Leg(legs, k)
+    cell = load_cell(medium, kind_at(block, k), is_live(block, k))  # in radiation lengths
     secant = crossing.path / maximum(cell.core, 1e-9)
     early = cell.thin1 / maximum(cell.lead + cell.core + cell.trail, 1e-9)
     half = cell.scattering * cell.core / 2
@@ -77,37 +78,43 @@ def radiate(block: Block, legs: Memory, k: Index, cell: Cell, crossing: Crossing
     return crossing._replace(state=(*crossing.state[:4], qop))
 
 
-@inline
-def keep_photon_terms(
+@optional_stage
+def propagate_radiating(
     block: Block,
-    legs: Memory,
-    memory: FilterMemory,
-    k: Index,
-    later: Adjoint,
-    offset: Vector,
-    dqop_variance: Lanes,
+    propagator: Propagator,
+    nodes: int,
+    medium: Medium,
+    noise: int,
+    eigen: EigenWork | None,
 ) -> None:
+    propagate_legs(block, propagator, nodes, medium, noise, eigen, _radiate)
+
+
+def _loss_terms(block: Block, legs: Memory, memory: FilterMemory, k: Index) -> Vector:
     """Half the slope and curvature of the chi2 in node k's u, and its q/p over the reference's."""
-    qop, coupling = Leg(legs, k, block.window).qop, later.sensitivity[4]
-    information = qop * qop * (later.curvature[-1] - coupling * coupling * dqop_variance)
-    Smoothed(memory.smoothed, k).photon_terms = (
-        -qop * later.state[4],
-        information,
-        1 + offset[4] / qop,
-    )
+    smoothed, qop = Smoothed(memory.smoothed, k), Leg(legs, k, block.window).qop
+    later, dqop = smoothed.later(), QopEstimate(*Track(block).dqop)
+    coupling = later.sensitivity[4]
+    information = qop * qop * (later.curvature[-1] - coupling * coupling * dqop.variance)
+    return -qop * later.state[4], information, smoothed.state[4] / qop
 
 
 @inline
-def _add_node(block: Block, memory: FilterMemory, k: Index, so_far: Vector) -> Vector:
+def _nothing(block: Block) -> Vector:
+    return dense((0.0, 0.0), Track(block).nodes)
+
+
+@inline
+def _add_node(block: Block, legs: Memory, memory: FilterMemory, k: Index, so_far: Vector) -> Vector:
     """The track's radiation lengths, and the most that the hits say of any one node's loss."""
-    information = Smoothed(memory.smoothed, k).photon_terms[1]
+    information = _loss_terms(block, legs, memory, k)[1]
     more = so_far[0] + Node(block, k).radiator, maximum(information, so_far[1])
     return where(is_live(block, k), more, so_far)
 
 
 @inline
 def _begin(
-    block: Block, memory: FilterMemory, nodes: Index, dqop_variance: Lanes, totals: Vector
+    block: Block, memory: FilterMemory, nodes: Index, totals: Vector
 ) -> tuple[PhotonSums, Candidate]:
     """The first pass, which has no loss yet, sets the largest u that counts as soft.
 
@@ -115,7 +122,7 @@ def _begin(
     """
     thickness, information = totals
     track, first = Track(block), History(memory.history, nodes - 1)
-    variance = first.covariance[-1] + first.sensitivity[4] * first.sensitivity[4] * dqop_variance
+    variance = first.covariance[-1] + first.sensitivity[4] * first.sensitivity[4] * track.dqop[1]
     # On average half the material lies before the curvature; this is that loss's core width.
     core = exp(2 * math.log(0.84) * math.log(2) / maximum(thickness, 1e-6)) / 2
     width = sqrt(variance / (track.first_reference[4] * track.first_reference[4]) + core * core)
@@ -124,16 +131,22 @@ def _begin(
     limit = clip(visible, limits.SOFT_PHOTON[0] * width, limits.SOFT_PHOTON[1] * width)
     track.soft_limit = where(fresh, minimum(limit, 2.0), track.soft_limit)
     zero = dense(0.0, thickness)
-    return PhotonSums(zero, fresh, thickness > limits.SHOWER_LENGTHS), Candidate(zero, zero, zero)
+    track.status = where(thickness > limits.SHOWER_LENGTHS, Status.SHOWERED.value, track.status)
+    return PhotonSums(zero, fresh), Candidate(zero, zero, zero)
 
 
 @inline
 def _weigh(
-    block: Block, memory: FilterMemory, k: Index, sums: PhotonSums, candidate: Candidate
+    block: Block,
+    legs: Memory,
+    memory: FilterMemory,
+    k: Index,
+    sums: PhotonSums,
+    candidate: Candidate,
 ) -> tuple[PhotonSums, Candidate]:
     track, node, live = Track(block), Node(block, k), is_live(block, k)
     (loss, variance), limit = node.photon, track.soft_limit
-    slope, information, ratio = Smoothed(memory.smoothed, k).photon_terms
+    slope, information, ratio = _loss_terms(block, legs, memory, k)
     shape, tail = node.radiator / math.log(2), exp(-limit)
     soft = shape * (1 - tail), shape * (1 - tail * (1 + limit))
 
@@ -166,12 +179,15 @@ def _weigh(
 
 
 @inline
-def _adopted(block: Block, sums: PhotonSums, candidate: Candidate) -> tuple[PhotonSums, Mask]:
+def _adopt(block: Block, sums: PhotonSums, candidate: Candidate) -> Mask:
     """One photon a pass, and only once those before it have settled and a freedom is left."""
     track = Track(block)
     ready = ((track.passes == 0) | ~sums.unsettled) & (track.coordinates - sums.hard > 6)
     adopts = ready & (candidate.odds > 1)
-    return sums._replace(unsettled=sums.unsettled | adopts), adopts
+    track.ask_for_pass(sums.unsettled | adopts)
+    track.raise_flag(Flag.RADIATED, sums.hard > 0)
+    track.freedoms = track.freedoms - sums.hard
+    return adopts
 
 
 @inline
@@ -181,19 +197,15 @@ def _free(block: Block, k: Index, candidate: Candidate, adopts: Mask) -> None:
     node.photon = loss, where(adopts & (candidate.node == k), FREE_VARIANCE, variance)
 
 
-@kernel
-def weigh_photons(
-    block: Block, memory: FilterMemory, nodes: int, dqop_variance: Lanes
-) -> PhotonSums:
-    """Set each node's loss u, a pure number, for the next pass. `dqop_variance` is in 1/GeV^2."""
-    zero = no_photons(block).hard
-    totals: Vector = zero, zero
+@optional_stage
+def weigh_photons(block: Block, legs: Memory, memory: FilterMemory, nodes: int) -> None:
+    """Set each node's loss u, a pure number, for the next pass."""
+    totals = _nothing(block)
     for k in range(1, nodes):
-        totals = _add_node(block, memory, k, totals)
-    sums, candidate = _begin(block, memory, nodes, dqop_variance, totals)
+        totals = _add_node(block, legs, memory, k, totals)
+    sums, candidate = _begin(block, memory, nodes, totals)
     for k in range(1, nodes):
-        sums, candidate = _weigh(block, memory, k, sums, candidate)
-    sums, adopts = _adopted(block, sums, candidate)
+        sums, candidate = _weigh(block, legs, memory, k, sums, candidate)
+    adopts = _adopt(block, sums, candidate)
     for k in range(1, nodes):
         _free(block, k, candidate, adopts)
-    return sums

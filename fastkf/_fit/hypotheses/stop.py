@@ -1,47 +1,79 @@
-"""A particle that comes to rest after its last hit: the momentum that this leaves it there."""
+"""A particle that comes to rest after its last hit: the momentum that this leaves it there.
+
+A track that ends inside the detector is first linearised about the momentum of its range, which
+is far better known than that of its curvature. If the curvature then disagrees, a free fit is
+made too, and the likelier of the two stands.
+"""
 
 from typing import NamedTuple
 
-from fastkf._fit.block import Track
-from fastkf._fit.thresholds import CURL_ERROR, END_SCATTER, MAX_REACH, MOMENTA, RANGE_ERROR
-from fastkf._lanes import Lanes, Mask, maximum, minimum
+from fastkf._fit.core.block import FREE, Track
+from fastkf._fit.thresholds import (
+    CURL_ERROR,
+    END_SCATTER,
+    MAX_REACH,
+    MOMENTA,
+    RANGE_ERROR,
+    STOP_ODDS,
+    TOO_LITTLE,
+    TOO_MUCH,
+)
+from fastkf._lanes import Lanes, Mask, Memory, copysign, maximum, minimum, sqrt, where
+from fastkf._maths.filter import Chi2Terms
 from fastkf._maths.matrix import Vector, dot
 from fastkf._propagation.step_size import secant_of
-from fastkf._propagation.tables import Medium, momentum_of_range
+from fastkf._propagation.tables import momentum_of_range
+from fastkf._status import Status
 
 
 class ResidualRange(NamedTuple):
     """What is left at the last hit to a particle that stops before the next plane, in GeV."""
 
-    depth: Lanes
-    reach: Lanes  # the depth up to that plane
+    mip_loss: Lanes
+    reach: Lanes  # the loss up to that plane
     momentum: Lanes
     momentum_variance: Lanes
 
 
-def residual_range(track: Track, end: Vector, medium: Medium) -> ResidualRange:
+def residual_range(track: Track, end: Vector, ranges: Memory) -> ResidualRange:
     """The stop is equally likely anywhere along a path through the material beyond.
 
-    Depths and the momentum are in GeV, and its variance in GeV^2.
+    Losses and the momentum are in GeV, and its variance in GeV^2.
     """
     secant = secant_of(end)
     detour = 1 + END_SCATTER**2 * secant * secant
-    reach = track.beyond_depth * minimum(secant * detour, MAX_REACH)
-    depth = reach / 2 + track.curl_depth
-    momentum, per_depth = momentum_of_range(medium, depth)
-    errors = (reach / 12**0.5, reach * (1 - 1 / detour) / 2, CURL_ERROR * track.curl_depth)
-    variance = dot(errors, errors) * per_depth * per_depth
-    return ResidualRange(depth, reach, maximum(momentum, MOMENTA[0]), variance)
+    reach = track.loss_beyond * minimum(secant * detour, MAX_REACH)
+    mip_loss = reach / 2 + track.curl_loss
+    momentum, per_loss = momentum_of_range(ranges, mip_loss)
+    errors = (reach / 12**0.5, reach * (1 - 1 / detour) / 2, CURL_ERROR * track.curl_loss)
+    variance = dot(errors, errors) * per_loss * per_loss
+    return ResidualRange(mip_loss, reach, maximum(momentum, MOMENTA[0]), variance)
 
 
 def ends_inside(track: Track, end: Vector, bounds: Vector) -> Mask:
     """Whether the planes after the last hit would have seen the particle, had it gone on."""
-    x, y = (track.origin[i] + end[i] + end[i + 2] * track.beyond_distance for i in range(2))
+    x, y = (track.origin[i] + end[i] + end[i + 2] * track.distance_beyond for i in range(2))
     x_low, x_high, y_low, y_high = bounds
     return (x > x_low) & (x < x_high) & (y > y_low) & (y < y_high)
 
 
 def range_is_sharp(track: Track, left: ResidualRange) -> Mask:
     """Whether a stop would fix the momentum: not so for a thin tracker before a thick wall."""
-    whole = track.depth_in_z * track.chord_secant + left.depth
+    whole = track.loss_in_z * track.chord_secant + left.mip_loss
     return left.reach / 12**0.5 < RANGE_ERROR * whole
+
+
+def curvature_denies_stop(track: Track) -> Mask:
+    """Whether the track bends too little, or far too much, for a particle that stops."""
+    terms = Chi2Terms(*track.terms)
+    error = sqrt(1 / terms.information + 1 / track.range_information)
+    lack = -copysign(1.0, track.qop) * terms.pull / (terms.information * error)
+    return (lack + track.seed_lack > 2 * TOO_LITTLE) | (lack < -TOO_MUCH)
+
+
+def start_free_fit(track: Track, lanes: Mask) -> None:
+    """Begin again in these lanes, with no stop assumed. The stopped fit is the one to beat."""
+    fitted = lanes & (track.status == Status.OK.value)
+    track.score_to_beat = where(fitted, track.score - STOP_ODDS, track.score_to_beat)
+    track.qop = where(lanes, track.free_qop, track.qop)
+    track.mode, track.passes = where(lanes, (FREE, 0.0), (track.mode, track.passes))

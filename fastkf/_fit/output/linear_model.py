@@ -1,12 +1,12 @@
 """A fitted track's linear model, copied out of its block: one row for each node that has a hit.
 
-The rows run as the filter does, from the last hit to the first. A track that is published again
+The rows run as the filter does, from the last hit to the first. A track that is written again
 writes over its rows, so they always belong to its result.
 """
 
-from fastkf._fit.block import NODE, Block, FilterMemory, History, Smoothed
-from fastkf._fit.hits.reading import Prepared
-from fastkf._lanes import Floats, Memory, Switch, inline_kernel, kernel
+from fastkf._fit.core.block import HISTORY, NODE, SMOOTHED, Block, FilterMemory
+from fastkf._fit.prepare.summary import Prepared, used_hits
+from fastkf._lanes import Floats, Memory, Switch, inline_kernel, optional_stage
 from fastkf._propagation.cell_crossing import Leg
 
 # A row. Its PLANE is -1 after the track's last, if there is room. F leads from the row before.
@@ -15,7 +15,7 @@ PLANE, QOP, STATE, TRANSPORT, VIEWS = 0, 1, 2, 6, 31
 # the smoothed one, and HIT_WEIGHT the robust fit's. A view without a hit has a PRECISION of 0.
 COS, SIN, WEIGHT, INNOVATION, RESIDUAL, PRECISION, HIT_WEIGHT, GAIN, VIEW_SIZE = *range(8), 12
 MODEL_SIZE = VIEWS + 2 * VIEW_SIZE
-HISTORY, LEG, SMOOTHED = History.offsets(), Leg.offsets(), Smoothed.offsets()
+LEG = Leg.offsets()
 
 
 @inline_kernel
@@ -61,7 +61,7 @@ def _copy_views(
             row[at + GAIN + i] = history[HISTORY.gains + 5 * view + i, own]
 
 
-@kernel
+@optional_stage
 def write_model(
     rows: Floats,
     block: Block,
@@ -70,16 +70,15 @@ def write_model(
     lane: int,
     prepared: Prepared,
     index: int,
-    start: int,
 ) -> None:
     """Fill `rows`, as many as the track has hits, after a pass of the robust fit."""
     track, count, before = prepared.tracks[index], 0, -1
-    for i in range(track["used"] - 1, -1, -1):
-        match = prepared.matches[prepared.order[start + i]]
-        k, row = match["node"], rows[count]
+    order = prepared.order[used_hits(prepared, index)]
+    for i in range(len(order) - 1, -1, -1):
+        k, row = prepared.node_of[order[i]], rows[count]
         if k == before:
             continue
-        row[PLANE], row[QOP] = match["plane"], legs[k, LEG.qop, lane]
+        row[PLANE], row[QOP] = prepared.hits[order[i]]["plane"], legs[k, LEG.qop, lane]
         for j, origin in enumerate((track["x"], track["y"], 0.0, 0.0)):
             row[STATE + j] = origin + block.nodes[k, NODE.reference + j, lane]
         _join_legs(row, legs, before + 1, k, lane)

@@ -8,13 +8,14 @@ import numpy as np
 
 from fastkf._constants import KAPPA
 from fastkf._detector.field.lookup import FieldTable, field_at
-from fastkf._fit.block import FREE, NODE, TRACK, Block
+from fastkf._fit.core.block import FREE, NODE, TRACK, Block
 from fastkf._fit.thresholds import MAX_SCAN_STEPS, MOMENTA, SCAN_GAIN, SCAN_STEP, SCAN_TURNS
-from fastkf._lanes import Floats, Lanes, Real, dense, inline, inline_kernel, kernel
+from fastkf._lanes import Floats, Lanes, Real, dense, inline, inline_kernel, kernel, rare_stage
 from fastkf._propagation.tables import Cell, Medium
 
 LEAD, CORE, TRAIL, MAGNETISED = map(Cell._fields.index, ("lead", "core", "trail", "magnetised"))
 SUMS = 25  # the normal equations with their right side, after the nodes' z in the work space
+SCAN_WORK = SUMS + 4  # and the solution
 REFINEMENTS = 4
 
 
@@ -97,8 +98,8 @@ def _best_rate(block: Block, lane: int, nodes: int, work: Floats) -> float:
 
 
 @kernel
-def seed_helix(block: Block, lane: int, medium: Medium, work: Floats) -> None:
-    """Replace the lane's reference. `work` has room for its nodes and 29 numbers more.
+def _seed_helix(block: Block, lane: int, medium: Medium, work: Floats) -> None:
+    """Replace the lane's reference. `work` has room for its nodes and `SCAN_WORK` numbers more.
 
     The turn is in rad per mm of z, positions are in mm, and q/p is in 1/GeV.
     """
@@ -134,3 +135,10 @@ def seed_helix(block: Block, lane: int, medium: Medium, work: Floats) -> None:
         for i, value in enumerate((x, y, tx * cos - ty * sin, tx * sin + ty * cos)):
             kept[k, NODE.reference + i, lane] = np.float32(value)
     slots[TRACK.mode, lane], slots[TRACK.qop, lane], slots[TRACK.first_qop, lane] = FREE, qop, qop
+
+
+@rare_stage
+def seed_helices(block: Block, medium: Medium, work: Floats) -> None:
+    for lane in range(block.tracks.shape[2]):
+        if block.tracks[0, TRACK.nodes, lane]:
+            _seed_helix(block, lane, medium, work)

@@ -10,29 +10,28 @@ from typing import NamedTuple
 from fastkf._constants import KAPPA
 from fastkf._detector.field.lookup import field_at, prefetch_field
 from fastkf._fit import thresholds as limits
-from fastkf._fit.block import (
+from fastkf._fit.core.block import (
     Block,
     FilterMemory,
     History,
     Node,
-    Smoothed,
     Track,
     is_live,
     kind_at,
     recall,
 )
-from fastkf._fit.hypotheses.stop import ends_inside, range_is_sharp, residual_range
-from fastkf._fit.inputs import Setup
-from fastkf._fit.node_update import (
+from fastkf._fit.core.node_update import (
     Prediction,
     as_reference,
     between_hits,
     filter_node,
     is_level,
-    record_hit_chi2,
     zero_adjoint,
 )
-from fastkf._fit.passes.prior import diagonal_prior, one_radian, slope_variance_of_hits
+from fastkf._fit.core.prior import diagonal_prior, one_radian, slope_variance_of_hits
+from fastkf._fit.hypotheses.outliers import keep_hit_chi2
+from fastkf._fit.hypotheses.stop import ends_inside, range_is_sharp, residual_range
+from fastkf._fit.inputs import Options
 from fastkf._lanes import (
     Index,
     Lanes,
@@ -72,6 +71,12 @@ PREFETCH_NODES = 4  # how far ahead the field is asked for
 ORIGIN = (0.0,) * 4
 
 
+class SeedSetup(NamedTuple):
+    medium: Medium
+    options: Options
+    bounds: tuple[float, ...]  # as in `Layout`
+
+
 class Guess(NamedTuple):
     """What one round of the seed assumes."""
 
@@ -83,7 +88,7 @@ class Guess(NamedTuple):
 class Progress(NamedTuple):
     terms: Chi2Terms
     z: Lanes
-    depth: Lanes  # left to a particle that stops; else crossed since the last hit
+    mip_loss: Lanes  # left to a particle that stops; else crossed since the last hit
     bending: Lanes  # rad^2, summed over the cells
     false_bending: Lanes  # the same, of what the slopes' errors fake in a field along z
 
@@ -98,9 +103,9 @@ class SeedResult(NamedTuple):
     worst_chi2: Lanes  # of a hit; only while annealing
 
 
-def _momentum(guess: Guess, depth: Lanes, medium: Medium) -> Lanes:
-    free = guess.momentum + limits.MOMENTUM_PER_DEPTH * depth
-    return where(guess.stopping, momentum_of_range(medium, depth)[0], free)
+def _momentum(guess: Guess, mip_loss: Lanes, medium: Medium) -> Lanes:
+    free = guess.momentum + limits.MOMENTUM_PER_LOSS * mip_loss
+    return where(guess.stopping, momentum_of_range(medium.ranges, mip_loss)[0], free)
 
 
 @inline
@@ -113,7 +118,7 @@ def _start(
     follows: Truth,
 ) -> tuple[Progress, Guess, HighlandTerms]:
     track, end = Track(block), Node(block, 0).reference
-    left = residual_range(track, end, medium)
+    left = residual_range(track, end, medium.ranges)
     stopping = ends_inside(track, end, bounds) & range_is_sharp(track, left)
     guess = Guess(stopping, track.seed_momentum, dense(follows, end[0]))
 
@@ -122,12 +127,12 @@ def _start(
     prior = Prediction((), diagonal_prior(track.end_variance * width, slope), end, ORIGIN)
     zero = dense(0.0, slope)
     terms = filter_node(block, memory, 0, ORIGIN, prior, Chi2Terms(zero, zero, zero))[0]
-    z, depth = track.origin[2] + Node(block, 0).rise, where(stopping, left.depth, 0.0)
-    qop = 1 / _momentum(guess, depth + track.depth_in_z * track.chord_secant, medium)
+    z, mip_loss = track.origin[2] + Node(block, 0).rise, where(stopping, left.mip_loss, 0.0)
+    qop = 1 / _momentum(guess, mip_loss + track.loss_in_z * track.chord_secant, medium)
     highland = highland_terms(
         qop, track.chord_secant, track.finest_variance, track.gaps, medium.mass
     )
-    return Progress(terms, z, depth, zero, zero), guess, highland
+    return Progress(terms, z, mip_loss, zero, zero), guess, highland
 
 
 def _course(
@@ -158,8 +163,8 @@ def _look_up(
     x, y, tx, ty = course
     dz = -flight * (cell.lead + cell.core / 2 + skip * (cell.lead + cell.core + cell.trail))
     field = field_at(medium.field, x + tx * dz, y + ty * dz, at.z + dz, cell.magnetised)
-    depth = at.depth + cell.depth * cell.core * (skip + 0.5) * secant
-    return (*field.value, 1 / _momentum(guess, depth, medium))
+    mip_loss = at.mip_loss + cell.mip_loss * cell.core * (skip + 0.5) * secant
+    return (*field.value, 1 / _momentum(guess, mip_loss, medium))
 
 
 @inline
@@ -232,8 +237,8 @@ def _advance(
     prediction = Prediction(drift_matrix(dz, 4), noise, ORIGIN, source)
     terms = filter_node(block, memory, k, ORIGIN, prediction, before.terms)[0]
     Track(block).ahead = ahead
-    depth = before.depth + cell.depth * cell.core * secant
-    return Progress(terms, before.z + dz, depth, bending, false_bending)
+    mip_loss = before.mip_loss + cell.mip_loss * cell.core * secant
+    return Progress(terms, before.z + dz, mip_loss, bending, false_bending)
 
 
 @inline
@@ -246,7 +251,7 @@ def _prefetch(block: Block, k: Index, medium: Medium) -> None:
 
 @inline
 def _solve(first: Progress, last: Progress, guess: Guess, medium: Medium) -> SeedResult:
-    low, high = (_momentum(guess, each.depth, medium) for each in (first, last))
+    low, high = (_momentum(guess, each.mip_loss, medium) for each in (first, last))
     inset = (high - low) / 4
     mean_qop = 1 / sqrt((low + inset) * (high - inset))
     variance = 1 / (last.terms.information + mean_qop * mean_qop / limits.WIDEST_QOP**2)
@@ -270,7 +275,7 @@ def _smooth(
     covariance = smoothed_covariance(later, filtered, result.variance)
     worst, hit_chi2 = (
         result.worst_chi2,
-        record_hit_chi2(block, Smoothed(memory.smoothed, k), k, state, covariance),
+        keep_hit_chi2(block, memory, k, state, covariance),
     )
     for chi2, precision in zip(hit_chi2, node.full_precision, strict=True):
         worst = maximum(where(is_live(block, k) & (precision > 0), chi2, 0.0), worst)
@@ -279,7 +284,12 @@ def _smooth(
 
 @kernel
 def fit_linear(
-    block: Block, memory: FilterMemory, nodes: int, setup: Setup, follows: bool, annealing: Switch
+    block: Block,
+    memory: FilterMemory,
+    nodes: int,
+    setup: SeedSetup,
+    follows: bool,
+    annealing: Switch,
 ) -> SeedResult:
     """Set the nodes' references. With `annealing`, also each hit's chi2.
 
@@ -287,7 +297,7 @@ def fit_linear(
     """
     medium = setup.medium
     first, guess, term = _start(
-        block, memory, medium, setup.layout.bounds, setup.options.widest_seed_prior, follows
+        block, memory, medium, setup.bounds, setup.options.widest_seed_prior, follows
     )
     progress, k, level = first, 1, is_level(block, nodes)
     while k < nodes:

@@ -1,30 +1,39 @@
 """Seeding a block: the rounds of the linear fit, and the choice of how to find each momentum."""
 
 from fastkf._fit import thresholds as limits
-from fastkf._fit.block import FREE, STOPPED, STRAIGHT, Block, FilterMemory, Node, Track, kind_at
-from fastkf._fit.hits.crossings import follow_reference
-from fastkf._fit.hits.reading import Prepared
+from fastkf._fit.core.block import (
+    FREE,
+    STOPPED,
+    STRAIGHT,
+    Block,
+    FilterMemory,
+    Node,
+    Track,
+    kind_at,
+    storage,
+)
+from fastkf._fit.core.node_update import between_hits
+from fastkf._fit.hypotheses.momentum import end_qop, momentum_floor
 from fastkf._fit.hypotheses.outliers import reweigh
-from fastkf._fit.hypotheses.photons import clear_photon
 from fastkf._fit.hypotheses.stop import ends_inside, range_is_sharp, residual_range
-from fastkf._fit.inputs import Hits, Options, Setup
-from fastkf._fit.node_update import between_hits
-from fastkf._fit.passes.end_momentum import end_qop, momentum_floor
-from fastkf._fit.seed.linear_fit import SeedResult, fit_linear
+from fastkf._fit.inputs import Layout, Options
+from fastkf._fit.prepare.crossings import follow_reference
+from fastkf._fit.prepare.summary import Prepared
+from fastkf._fit.seed.linear_fit import SeedResult, SeedSetup, fit_linear
 from fastkf._lanes import (
     Index,
     Lanes,
     Mask,
-    Switch,
     any_lane,
     clip,
     copysign,
     dense,
     inline,
-    inline_kernel,
     maximum,
     minimum,
+    optional_stage,
     sqrt,
+    stage,
     where,
 )
 from fastkf._maths.matrix import Vector
@@ -37,7 +46,9 @@ def _begin(block: Block, options: Options) -> None:
     track.passes, track.prior_is_fitted, track.score_to_beat = 0.0, 0.0, float("inf")
     track.middle_slope = (0.0, 0.0)
     track.hottest = where(track.nodes > 0, dense(limits.HOTTEST, track.nodes), 0.0)
-    track.seed_momentum = maximum(dense(options.momentum, track.nodes), limits.FREE_MOMENTUM)
+    track.seed_momentum = maximum(
+        dense(options.assumed_momentum, track.nodes), limits.FREE_MOMENTUM
+    )
 
 
 @inline
@@ -77,7 +88,7 @@ def _choose_mode(
     block: Block, result: SeedResult, medium: Medium, options: Options, bounds: Vector
 ) -> None:
     track, end, error = Track(block), Node(block, 0).reference, sqrt(result.variance)
-    left, lowest = residual_range(track, end, medium), momentum_floor(track, medium)
+    left, lowest = residual_range(track, end, medium.ranges), momentum_floor(track, medium.ranges)
     curves = abs(result.scale) > limits.CLEAR_BENDING * error
     unmeasurable = ((error * result.mean_qop > options.straight_above) & ~curves) | ~result.bends
     straight = unmeasurable | (track.coordinates < limits.MIN_COORDINATES + 1)
@@ -89,45 +100,48 @@ def _choose_mode(
     curved = end_qop(result.scale * result.mean_qop, result.loss, lowest, 0.25)
     track.qop = qop = where(
         straight,
-        1 / maximum(options.momentum - result.loss, lowest),
+        1 / maximum(options.assumed_momentum - result.loss, lowest),
         where(stopped, copysign(1 / left.momentum, result.scale), curved),
     )
     track.free_qop, track.first_qop = curved, qop / (1 + abs(qop) * result.loss)
     track.charge_odds = 2 * abs(result.scale) / result.variance
 
 
-@inline_kernel
+@optional_stage
+def _anneal(
+    block: Block, memory: FilterMemory, nodes: int, setup: SeedSetup, follows: bool
+) -> None:
+    while True:
+        trial = fit_linear(block, memory, nodes, setup, follows, True)
+        heat, share, goes_on = _cool(block, trial)
+        reweigh(block, memory, nodes, heat, share)
+        if not any_lane(goes_on):
+            return
+
+
+@stage
 def seed_block(
     block: Block,
     memory: FilterMemory,
     nodes: int,
     prepared: Prepared,
-    hits: Hits,
-    setup: Setup,
-    per_hit: Switch,
+    layout: Layout,
+    medium: Medium,
+    options: Options,
 ) -> None:
     """Set the references, the weights and the tracks' modes."""
-    layout, medium, options, _ = setup
+    setup, follows = SeedSetup(medium, options, layout.bounds), options.narrow_stereo
     _begin(block, options)
-    if per_hit is not None and options.radiates:
-        for k in range(nodes):
-            clear_photon(block, k)
-    follows = options.narrow_stereo
     for k in range(1, nodes if follows else 0):
         _extend_chord(block, k, medium)
-    follow_reference(block, prepared, hits, setup, layout.outlines, False)
-    remaining = options.seed_rounds
-    while True:
-        if per_hit is not None and options.robust and remaining == 1:
-            while True:
-                trial = fit_linear(block, memory, nodes, setup, follows, True)
-                heat, share, goes_on = _cool(block, trial)
-                reweigh(block, memory, nodes, heat, share)
-                if not any_lane(goes_on):
-                    break
+    if layout.has_outlines:
+        follow_reference(storage(block), prepared, layout, medium.cells, False)
+    for remaining in range(options.seed_rounds, 0, -1):
+        if options.robust and remaining == 1:
+            _anneal(block, memory, nodes, setup, follows)
         result = fit_linear(block, memory, nodes, setup, follows, None)
-        follow_reference(block, prepared, hits, setup, layout.outlines, True)
-        follows, remaining = True, remaining - 1
-        if remaining == 0:
+        if layout.has_outlines:
+            follow_reference(storage(block), prepared, layout, medium.cells, True)
+        if remaining == 1:
             _choose_mode(block, result, medium, options, layout.bounds)
-            return
+        follows = True

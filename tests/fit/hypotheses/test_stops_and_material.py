@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helices import Telescope, Z, beam, box_map, general_fitter, in_field, pixels, uniform
+from helices import Telescope, Z, beam, box_map, in_field, pixels, uniform
 from tracks import assert_identical, core_width, distance, errors, has, pulls
 
 import fastkf
@@ -36,7 +36,7 @@ def test_lead_beside_the_track_changes_nothing_that_matters(thickness):
     planes = pixels(silicon=0.3, size=1500)
     beside = Slab("lead", thickness, z=310, centre=(3000, 0), size=500)
     bare, tracks = (
-        general_fitter(in_field(stack, box_map(FIELD), surrounding="air")).fit(*soft_hits(FIELD))
+        fastkf.Fitter(in_field(stack, box_map(FIELD), surrounding="air")).fit(*soft_hits(FIELD))
         for stack in (planes, [*planes, beside])
     )
     assert distance(tracks, bare).max() < 0.03
@@ -50,7 +50,7 @@ def test_a_stop_in_a_wall_is_seen_and_spoils_no_thin_trackers_fit(use_range):
     detector = in_field(stack, box_map(FIELD), field_range=(-100, 1100), surrounding="air")
     source = {"p": (0.4, 1.5), "cos_theta": (0.98, 1), "vertex": (0, 0, -10)}
     events = fastkf.simulate(800, detector, charge=0, **source)
-    tracks = general_fitter(detector, range=use_range).fit(events)
+    tracks = fastkf.Fitter(detector, range=use_range).fit(events)
     assert np.mean(has(tracks, Flag.STOPPED) == np.asarray(events.true_stopped)) > 0.98
     np.testing.assert_allclose(core_width(pulls(tracks, events)), 1, atol=0.15)
 
@@ -64,10 +64,10 @@ def test_leaving_the_live_area_is_no_stop_and_leaves_no_trace(outline):
     source = {"p": (0.7, 6), "cos_theta": (0.7, 1), "vertex": ((-500, 500), (-500, 500), -10)}
     events = fastkf.simulate(800, detector, charge=0, efficiency=0.95, **source)
     events = events[events.nhit >= 5]
-    tracks = general_fitter(detector).fit(events)
+    tracks = fastkf.Fitter(detector).fit(events)
     stopped = has(tracks, Flag.STOPPED)
     assert stopped.sum() > 80
     assert np.asarray(events.true_stopped)[stopped].mean() > 0.99
     np.testing.assert_allclose(core_width(pulls(tracks, events)), 1, atol=0.15)
-    free = general_fitter(detector, truncated=True).fit(events)
+    free = fastkf.Fitter(detector, truncated=True).fit(events)
     assert np.nanquantile(distance(tracks, free)[~stopped], 0.9) < 0.05

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helices import Telescope, Z, beam, box_map, general_fitter, helix, in_field, pixels, uniform
+from helices import Telescope, Z, beam, box_map, helix, in_field, pixels, uniform
 from tracks import STATE, core_width, errors, states
 
 import fastkf
@@ -16,7 +16,7 @@ HELIUM = fastkf.Particle("helium", 3.727, 2)
 def test_a_prediction_starts_from_the_nearer_end_and_bends_beyond_the_stack(end, dz):
     rng, telescope = np.random.default_rng(1), Telescope.of_points(Z, 0.01, uniform(FIELD), 0.3)
     values, best = telescope.sample(beam(rng, 12, 2.0), rng)
-    fitter = general_fitter(in_field(pixels(silicon=0.3), box_map(FIELD)))
+    fitter = fastkf.Fitter(in_field(pixels(silicon=0.3), box_map(FIELD)))
     there = fitter.extrapolate(fitter.fit(*telescope.points(values)), Z[end] + dz)
     expected = helix(best.states[:, end], dz, FIELD)
     assert np.abs((states(there) - expected) / errors(there)).max() < 0.1
@@ -35,7 +35,7 @@ def test_helium_is_predicted_through_finite_slabs_with_honest_errors(direction, 
         800, world, particle=HELIUM, charge=0, direction=direction, hit_truth=True, **source
     )
     events = events[events.nhit == len(world.planes)]
-    fitter = general_fitter(in_field(inner, box_map(FIELD)), particle=HELIUM)
+    fitter = fastkf.Fitter(in_field(inner, box_map(FIELD)), particle=HELIUM)
     tracks = fitter.fit({name: events[name][:, 1:-1] for name in ("hit_x", "hit_y", "hit_z")})
     qop = np.asarray(events.hit_true_qop[:, 1])
     np.testing.assert_array_equal(tracks["charge"], 2 * np.sign(qop))

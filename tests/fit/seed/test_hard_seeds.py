@@ -7,7 +7,6 @@ from helices import (
     assert_least_squares,
     beam,
     box_map,
-    general_fitter,
     in_field,
     misfit,
     pixels,
@@ -31,7 +30,7 @@ def fit_strips(angles, field, first, rng, shift=(0.0, 0.0, 0.0)):
         fastkf.Plane(angle, sigma=0.01, z=z) for angle, z in zip(angles, telescope.z, strict=True)
     ]
     field_map = box_map(field, np.subtract(shift, 2e4), np.add(shift, 2e4))
-    return general_fitter(in_field(planes, field_map)).fit(*telescope.strips(values)), best
+    return fastkf.Fitter(in_field(planes, field_map)).fit(*telescope.strips(values)), best
 
 
 @pytest.mark.parametrize("stereo", [0.1, 1.5, 5, 12, 90])

@@ -1,0 +1,114 @@
+"""Filling the columns that have one entry a hit."""
+
+import numpy as np
+
+from fastkf._detector.surfaces import BOTH_VIEWS
+from fastkf._fit.columns import HitResults
+from fastkf._fit.core.block import SMOOTHED, TRACK, Block, FilterMemory
+from fastkf._fit.core.node_update import hit_residuals
+from fastkf._fit.core.smoothing import smoothed_state
+from fastkf._fit.prepare.summary import UNUSED, Prepared
+from fastkf._lanes import (
+    Index,
+    Memory,
+    in_lanes,
+    inline,
+    inline_kernel,
+    kernel,
+    lane_count,
+    lane_numbers,
+    optional_stage,
+    prefetch,
+    sqrt,
+    to_index,
+    unsigned,
+)
+from fastkf._maths.matrix import Vector, pack
+
+# A node's float32 results: the covariance, a gap that keeps the vectors whole, and the residuals.
+ROW_RESIDUALS, SMOOTHED_ROW = 16, 20
+LANES = lane_count(float)  # per-hit results are always in double precision
+
+
+@kernel
+def blank_hits(out: HitResults, start: int, stop: int) -> None:
+    for hit in range(out.first + start, out.first + stop):
+        if len(out.covariance):
+            for i in range(15):
+                out.covariance[hit, i] = out.state[i % 5, hit] = out.residuals[i % 4, hit] = np.nan
+        if len(out.weight):
+            out.weight[hit] = np.nan
+
+
+@inline_kernel
+def _prefetch_results(out: HitResults, block: Block, k: int) -> None:
+    """Called for each node k, this brings the lanes' output into the cache, a lane at a time.
+
+    The smoother's arithmetic then hides the wait for memory.
+    """
+    count, lane = len(out.covariance), block.window.first + (k & (LANES - 1))
+    hit = out.first + int(block.tracks[0, TRACK.first_hit, lane]) + (k & -LANES)
+    for i in range(5):
+        prefetch(out.state, i * count + hit)
+    for i in range(4):
+        prefetch(out.residuals, i * count + hit)
+    for i in range(LANES):
+        prefetch(out.covariance, 15 * hit + 16 * i)
+
+
+@inline
+def _keep_row(block: Block, memory: FilterMemory, rows: Memory, k: Index) -> None:
+    state, covariance = smoothed_state(block, memory, k)
+    residuals, (uu, _, vv) = hit_residuals(block, k, state, covariance)
+    numbers: Vector = (*pack(covariance), 0.0, *residuals, sqrt(uu), sqrt(vv))
+    starts = (lane_numbers(state[0]) * to_index(rows.shape[1]) + k) * SMOOTHED_ROW
+    in_lanes(rows).put_rows(starts, numbers)
+
+
+@optional_stage
+def keep_smoothed(
+    block: Block, memory: FilterMemory, nodes: int, rows: Memory, out: HitResults
+) -> None:
+    """Turn each node's covariance and residuals into a row, which `write_hits` copies whole."""
+    for k in range(nodes):
+        _prefetch_results(out, block, k)
+        _keep_row(block, memory, rows, k)
+
+
+@inline
+def _copy_covariance(out: HitResults, hit: Index, row: Memory) -> None:
+    in_lanes(out.covariance).store(hit * 15, in_lanes(row).span(0, 15))
+
+
+@optional_stage
+def write_hits(
+    out: HitResults, index: int, prepared: Prepared, smoothed: Memory, rows: Memory, lane: int
+) -> None:
+    """An unused hit has a weight of 0, and NaN for the rest. `lane` counts within the window."""
+    track, start, stop = (
+        prepared.tracks[index],
+        prepared.offsets[index],
+        prepared.offsets[index + 1],
+    )
+    origin = track["x"], track["y"], 0.0, 0.0, 0.0
+    for hit in range(start, stop if len(out.covariance) else start):
+        if prepared.node_of[unsigned(hit)] == UNUSED:
+            blank_hits(out, hit, hit + 1)
+            continue
+        views, node = (
+            prepared.hits[unsigned(hit)]["views"],
+            unsigned(prepared.node_of[unsigned(hit)]),
+        )
+        row, view, at = rows[unsigned(lane), node], int(views == 2), unsigned(out.first + hit)
+        for j in range(5):
+            out.state[j, at] = origin[j] + smoothed[node, SMOOTHED.state + j, lane]
+        _copy_covariance(out, at, row)
+        for j in 0, 2:  # the residuals, then their errors
+            out.residuals[j, at] = row[ROW_RESIDUALS + j + view]
+            out.residuals[j + 1, at] = row[ROW_RESIDUALS + j + 1] if views == BOTH_VIEWS else np.nan
+    for hit in range(start, stop if len(out.weight) else start):
+        views, node = prepared.hits[unsigned(hit)]["views"], prepared.node_of[unsigned(hit)]
+        slot = SMOOTHED.weight + int(views == 2)
+        out.weight[unsigned(out.first + hit)] = (
+            0.0 if node == UNUSED else smoothed[unsigned(node), slot, lane]
+        )

@@ -1,1 +1,0 @@
-"""One Gauss-Newton pass: propagate, filter and smooth about the reference, which then moves."""

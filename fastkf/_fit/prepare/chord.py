@@ -1,0 +1,72 @@
+"""The straight line between a track's ends, from which the seed starts."""
+
+import numpy as np
+
+from fastkf._detector.surfaces import BOTH_VIEWS
+from fastkf._fit.inputs import Layout
+from fastkf._fit.prepare.summary import Order, Point, point_of, station_z
+from fastkf._fit.thresholds import END_HITS, PARALLEL, POINT_LIKE
+from fastkf._lanes import Structs, inline_kernel, kernel
+
+STEEPNESSES = 4  # classes of slope, which sets how many steps a plate takes
+
+
+@kernel
+def end_point(order: Order, hits: Structs, layout: Layout, first: int, step: int) -> Point:
+    """From as few hits at one end as fix both x and y.
+
+    Between views at a small angle, the track's slope moves their crossing far along them. So the
+    plane's centre stands for that coordinate, unless no slope below 1 could explain the crossing.
+    """
+    hit = hits[order[first]]
+    plane = layout.planes[hit["plane"]]
+    if hit["views"] == BOTH_VIEWS and plane["gives_points"]:
+        return point_of(hit, layout)
+    xx = xy = yy = xu = yu = variance = 0.0
+    i = first
+    while 0 <= i < len(order) and xx * yy - xy * xy < POINT_LIKE:
+        hit = hits[order[i]]
+        for view in range(2):
+            if hit["views"] >> view & 1:
+                value, precision = hit["value"][view], hit["precision"][view]
+                axis = layout.axes[hit["plane"], view]
+                cos, sin = axis["true_cos"], axis["true_sin"]
+                xx, xy, yy = xx + cos * cos, xy + cos * sin, yy + sin * sin
+                xu, yu, variance = xu + cos * value, yu + sin * value, max(variance, 1 / precision)
+        i += step
+        if (abs(i - first) == 2 or abs(i - first) >= END_HITS) and xx * yy - xy * xy > PARALLEL:
+            break
+    if xx * yy - xy * xy < POINT_LIKE:  # parallel views must not divide by zero
+        xx, yy = xx + 1e-9, yy + 1e-9
+    determinant, trace = xx * yy - xy * xy, xx + yy
+    variance *= trace / (2 * max(determinant, 1e-6))
+    x, y = (yy * xu - xy * yu) / determinant, (xx * yu - xy * xu) / determinant
+    if determinant < POINT_LIKE:
+        centre_x, centre_y = plane["true_x"], plane["true_y"]
+        near_x = centre_x + (xu - xx * centre_x - xy * centre_y) / trace
+        near_y = centre_y + (yu - xy * centre_x - yy * centre_y) / trace
+        dz = station_z(hits[order[i - step]], layout) - station_z(hits[order[first]], layout)
+        if not (x - near_x) ** 2 + (y - near_y) ** 2 > dz * dz * trace / determinant + variance:
+            return near_x, near_y, variance
+    return x, y, variance
+
+
+@inline_kernel
+def keep_chord(track: np.void, first: Point, last: Point, layout: Layout) -> None:
+    """The track's stations are known."""
+    stations = layout.stations
+    span = stations[track["last_station"]]["z"] - stations[track["first_station"]]["z"]
+    track["x"], track["y"], track["end_variance"] = last
+    track["tx"], track["ty"] = (last[0] - first[0]) / span, (last[1] - first[1]) / span
+
+
+@inline_kernel
+def steepness(earlier: np.void, last: np.void, layout: Layout) -> int:
+    """The whole part of the slope between two hits, as far as it goes; 0 if they share no view."""
+    move = 0.0
+    for view in range(2):
+        if (earlier["views"] & last["views"]) >> view & 1:
+            move = max(move, abs(last["value"][view] - earlier["value"][view]))
+    slope = move / abs(station_z(last, layout) - station_z(earlier, layout))
+    parallel = layout.axes[earlier["plane"], 0]["sin"] == layout.axes[last["plane"], 0]["sin"]
+    return int(min(slope, STEEPNESSES - 1)) if slope > 0 and parallel else 0

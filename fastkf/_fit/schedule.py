@@ -1,0 +1,88 @@
+"""The attempts at a track: which tracks each takes, and which result wins.
+
+Every track is fitted whole. One that fails is tried again from a helix, if there is a field along
+z, and then with its end cut off. One that needs more digits is redone in the next precision.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastkf._fit.columns import ROW, HitResults, Results
+from fastkf._fit.core.block import TRACK
+from fastkf._fit.inputs import Layout, Options
+from fastkf._fit.output.hits import blank_hits
+from fastkf._fit.output.tracks import write_failure
+from fastkf._fit.prepare.ordering import SortMemory
+from fastkf._fit.prepare.preparation import NEEDS_DIGITS, NOT_TAKEN, prepare_track
+from fastkf._fit.prepare.summary import Prepared
+from fastkf._fit.thresholds import MAX_SHORTENINGS, SUSPECT_CHI2
+from fastkf._lanes import Floats, Indices, Memory, inline_kernel, stage
+from fastkf._status import Status
+
+WHOLE, HELIX, SHORTENED = range(3)
+ATTEMPTS = SHORTENED + MAX_SHORTENINGS
+
+
+@inline_kernel
+def _needs(attempt: int, results: Results, index: int, options: Options) -> bool:
+    if attempt == WHOLE:
+        return True
+    out = results.first + index
+    status = results.integers[ROW.status, out]
+    failed = status == Status.DIVERGED.value or status == Status.NOT_CONVERGED.value
+    if attempt >= SHORTENED:
+        return failed
+    poor = results.reals[ROW.chi2, out] > SUSPECT_CHI2 * results.integers[ROW.ndf, out]
+    return options.scan and (failed or poor or status == Status.LOST.value)
+
+
+@inline_kernel
+def wins(attempt: int, slots: Memory, lane: int, track: np.void, standing: int) -> bool:
+    """Whether a lane's result replaces the one in the output, whose status is `standing`."""
+    fitted, to_beat = slots[TRACK.status, lane] == Status.OK.value, slots[TRACK.score_to_beat, lane]
+    if np.isfinite(to_beat) and not (fitted and slots[TRACK.score, lane] < to_beat):
+        return False  # a free fit has to be likelier than the stopped one before it
+    if attempt == WHOLE:
+        return True
+    # A later attempt is taken if it is good. Up to the first cut, any fit beats a failure.
+    good = slots[TRACK.chi2, lane] < SUSPECT_CHI2 * slots[TRACK.ndf, lane]
+    rescues = standing != Status.OK.value and attempt <= SHORTENED
+    return fitted and (good or rescues or track["written"] > 0)
+
+
+def needs_more_digits(reals: Floats, integers: NDArray[np.int32], options: Options) -> Indices:
+    """The tracks to redo in the next precision. A fit that makes no retries hands those on too."""
+    status = integers[ROW.status]
+    redo = status == NEEDS_DIGITS
+    if not options.retry:
+        redo |= status >= Status.DIVERGED
+        if options.scan:
+            redo |= reals[ROW.chi2] > SUSPECT_CHI2 * integers[ROW.ndf]
+    return redo.nonzero()[0]
+
+
+@stage
+def prepare_attempt(
+    attempt: int,
+    prepared: Prepared,
+    cut_short: NDArray[np.bool_],
+    layout: Layout,
+    options: Options,
+    results: Results,
+    per_hit: HitResults,
+    scratch: SortMemory,
+) -> int:
+    """Prepare the tracks that need this attempt. Returns the most nodes in a sound one."""
+    longest, cuts = 0, max(attempt + 1 - SHORTENED, 0)
+    for index, track in enumerate(prepared.tracks):
+        track["status"] = NOT_TAKEN
+        if not _needs(attempt, results, index, options):
+            continue
+        track["may_stop"] = options.may_stop and not (len(cut_short) and cut_short[index])
+        track["status"] = status = prepare_track(index, prepared, layout, options, cuts, scratch)
+        if status == Status.OK.value:
+            longest = max(longest, track["nodes"])
+        elif attempt == WHOLE:
+            write_failure(results, index, status)
+            blank_hits(per_hit, prepared.offsets[index], prepared.offsets[index + 1])
+    return longest
