@@ -72,7 +72,7 @@ def read_tracks(path: PathLike, columns: str | Iterable[str] | None = None) -> S
     """The ROOT or Parquet output of `fastkf fit` at `path`, as the `Tracks` that the fit returned.
 
     With `columns`, only those and `status` are read. The result's `metadata` is the record of how
-    the file was made.
+    the file was made, and its `events` are those of a fit with `vertex`.
     """
     names = (
         None
@@ -85,5 +85,5 @@ def read_tracks(path: PathLike, columns: str | Iterable[str] | None = None) -> S
             f"{locate(path)} holds no fitted tracks. It has: {listing(results.columns)}"
         )
     tracks = StoredTracks(results.columns, [])
-    tracks.metadata = results.metadata
+    tracks.metadata, tracks.events = results.metadata, results.events
     return tracks

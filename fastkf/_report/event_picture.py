@@ -16,10 +16,11 @@ from fastkf._detector.stack import Slab
 from fastkf._detector.surface_tables import surface_tables
 from fastkf._report.detector_picture import GAS
 from fastkf._report.hit_views import axis_label, direction, hit_views
-from fastkf._status import Flag, Status
+from fastkf._status import Flag, Status, VertexStatus
 
 COLOURS = [colour for i, colour in enumerate(colormaps["tab10"](range(10))) if i != 7]  # no grey
 MATERIAL, MAGNETISED, DEAD, FREE = "#e6e6e6", "#dbe7f3", "#fbe3c8", "0.35"
+VERTEX: dict[str, Any] = {"marker": "*", "ms": 13, "color": "gold", "mec": "black", "ls": ""}
 MARGIN = 0.15  # of the tracks' extent
 LISTED = 9  # tracks in the legend
 MOST_BANDS = 60  # more dead bands than this would hide the picture
@@ -32,6 +33,7 @@ class Event(NamedTuple):
     name: str
     hits: Mapping[str, np.ndarray]
     tracks: list[dict[str, Any]]
+    vertex: Mapping[str, Any] | None = None  # its row of the output's events
 
 
 def _span(values: np.ndarray, least: float) -> tuple[float, float]:
@@ -99,6 +101,23 @@ def _draw_track(
     axes.plot(track["z"], start, "o", color=colour, markerfacecolor="none", markersize=2.5 * size)
 
 
+def _vertex_point(event: Event, angle: float) -> tuple[float, float]:
+    row = event.vertex or {}
+    x, y, z = (row.get(f"vertex_{axis}", np.nan) for axis in "xyz")
+    return z, float(direction(angle) @ [x, y])
+
+
+def _vertex_label(row: Mapping[str, Any]) -> str:
+    if np.isnan(row["vertex_z"]):
+        return f"no vertex: {VertexStatus(row['vertex_status']).name.lower().replace('_', ' ')}"
+    parts = ["vertex"]
+    if row["muon"] >= 0:
+        parts.append(f"muon {row['muon']} of {row['muon_p']:.3g} GeV/c")
+    if np.isfinite(row["hadron_energy"]):
+        parts.append(f"hadrons of {row['hadron_energy']:.2g} GeV")
+    return ", ".join(parts)
+
+
 def event_figure(event: Event, detector: Detector) -> Figure:
     """The picture holds the tracks and what is near them, or without any the whole event."""
     z, views = hit_views(event.hits, detector)
@@ -112,7 +131,10 @@ def event_figure(event: Event, detector: Detector) -> Figure:
     materials: dict[str, str] = {}
     outside = np.zeros(len(z), bool)
     for axes, (angle, u) in zip(all_axes, views.items(), strict=True):
-        xlim, ylim = _span(z[framed], 3 * spacing), _span(u[framed], spacing)
+        vertex = _vertex_point(event, angle)
+        xlim = _span(np.append(z[framed], vertex[0]), 3 * spacing)
+        ylim = _span(np.append(u[framed], vertex[1]), spacing)
+        axes.plot(*vertex, zorder=3, **VERTEX)
         axes.set(xlabel="$z$ (mm)", ylabel=axis_label(angle), xlim=xlim, ylim=ylim)
         outside |= (u < ylim[0]) | (u > ylim[1]) | (z < xlim[0]) | (z > xlim[1])
         materials |= _draw_material(axes, detector, angle)
@@ -126,6 +148,7 @@ def event_figure(event: Event, detector: Detector) -> Figure:
     marks: dict[str, Any] = {"linestyle": "", "color": FREE, "markerfacecolor": "none"}
     handles += [Line2D([], [], marker="o", label="first hit", **marks)] * (not free.all())
     handles += [Line2D([], [], marker="x", label="hit of no track", **marks)]
+    handles += [Line2D([], [], label=_vertex_label(event.vertex), **VERTEX)] if event.vertex else []
     handles += [Patch(color=colour, label=label) for label, colour in materials.items()]
     figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
     count = len(event.tracks)

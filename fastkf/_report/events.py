@@ -78,11 +78,16 @@ def read_chosen_events(
     if numbers and position > len(drawn):
         logger.warning("%d events have these numbers; the first %d are drawn", position, len(drawn))
     owners, events = entries_of(results, labels), dict[str, Event]()
+    rows = entries_of(results, results.events) if results.events else owners
     order = list(numbers or ()).index
     for at in sorted(drawn, key=lambda at: order(labels["event"][at])) if numbers else drawn:
         if (name := event_name(labels, at)) in events:
             name += f", entry {labels[ENTRY][at]}"
         events[name] = _event(name, drawn[at], results.columns, np.flatnonzero(owners == at))
+        if results.events and events[name].tracks:
+            row = rows[np.argmax(owners == at)]
+            vertex = {column: values[row] for column, values in results.events.items()}
+            events[name] = events[name]._replace(vertex=vertex)
     return list(events.values())
 
 

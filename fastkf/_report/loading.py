@@ -14,7 +14,7 @@ from fastkf._detector.field.magnet import UniformField, field_hash
 from fastkf._detector.particle import PARTICLES, Particle
 from fastkf._errors import InputError, MissingColumns, listing
 from fastkf._io.detector_files.reader import PRESETS, load_detector
-from fastkf._io.hits.batches import Batch, column_numbers
+from fastkf._io.hits.batches import Batch, column_numbers, run_starts
 from fastkf._io.hits.fingerprint import is_unchanged
 from fastkf._io.hits.hit_file import HitFile, open_hits
 from fastkf._io.hits.layout import LABELS, FileLayout, label_columns, quantity
@@ -30,6 +30,8 @@ _DERIVED = "p", "charge", "cos_theta", "phi"
 FIT_COLUMNS = (*STATE, "z", "cov", *_DERIVED, "event", "status", "flags", "chi2", "ndf", "nhit")
 TRUTH_COLUMNS = tuple(f"true_{name}" for name in STATE)
 OPTIONAL_TRUTH = ("nhit", "true_px", "true_py", "true_pz", "true_stopped")
+VERTEX_TRUTH = ("true_vx", "true_vy", "true_vz")
+OPTIONAL_VERTEX_TRUTH = ("true_px", "true_py", "true_pz", "true_charge", "true_had_energy")
 CHUNK = 1_000_000  # values of one column
 FAR_SIGMAS = 200  # well beyond the pulls of a fit with no process noise
 FIRST_HITS = 20_000  # the tracks that are drawn are chosen among so many hits
@@ -122,7 +124,7 @@ def _one_a_track(path: PathLike, name: str, column: np.ndarray | ak.Array) -> np
 
 def read_truth(path: PathLike, results: StoredResults) -> dict[str, np.ndarray]:
     """The true_* columns of the file that was fitted, or of one with an entry for each track."""
-    fits, metadata = results
+    fits, metadata = results.columns, results.metadata
     try:
         with _open_as_fitted(path, metadata) as file:
             columns = _beside_hits(file, TRUTH_COLUMNS, OPTIONAL_TRUTH)
@@ -184,6 +186,29 @@ def read_raw_truth(path: PathLike, metadata: Mapping[str, Any]) -> dict[str, Any
     with _open_as_fitted(path, metadata, ["hit_layer"]) as file:
         _refuse_renumbered(file, metadata)
         return _beside_hits(file, RAW_TRUTH)
+
+
+def holds(path: PathLike, metadata: Mapping[str, Any], names: tuple[str, ...]) -> bool:
+    with open_source(path, layout_of(metadata).tree, lambda name: bool(quantity(name))) as source:
+        return set(names) <= set(source.names)
+
+
+def read_vertex_truth(path: PathLike, results: StoredResults) -> dict[str, ak.Array]:
+    """For each event, a list of the values: one a particle, or one in all."""
+    with _open_as_fitted(path, results.metadata) as file:
+        columns = _beside_hits(file, VERTEX_TRUTH, OPTIONAL_VERTEX_TRUTH)
+    firsts = np.arange(len(columns["event"]))
+    if not was_found(results.metadata):
+        firsts = np.flatnonzero(run_starts([columns[n] for n in ("run", "event") if n in columns]))
+    if results.events is None or not np.array_equal(
+        columns["event"][firsts], results.events["event"]
+    ):
+        raise InputError(f"{path} holds other events than the fits")
+    truth = {name: ak.Array(column) for name, column in columns.items() if name.startswith("true_")}
+    if not was_found(results.metadata):
+        truth = {name: ak.Array(_one_a_track(path, name, each)) for name, each in truth.items()}
+    counts = np.diff(firsts, append=len(columns["event"]))
+    return {n: each if each.ndim > 1 else ak.unflatten(each, counts) for n, each in truth.items()}
 
 
 def recorded_particle(metadata: Mapping[str, Any]) -> Particle:

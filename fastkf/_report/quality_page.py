@@ -11,9 +11,10 @@ from fastkf._io.storage.locations import Address, PathLike, locate
 from fastkf._io.storage.paths import output_path
 from fastkf._report import events, loading, plots, scores, track_picture
 from fastkf._report.hit_views import can_draw
-from fastkf._report.matching import match
+from fastkf._report.matching import RAW_TRUTH, match
 from fastkf._report.page import PagePart, Picture, Table, Title, check_folder, formatted, write_page
 from fastkf._report.scores import MIN_HITS, STATE, Sample
+from fastkf._report.vertex_page import vertex_blocks
 
 logger = logging.getLogger("fastkf")
 
@@ -188,12 +189,17 @@ def make_report(
     """
     folder = output_path(folder)
     check_folder(folder, NAME, overwrite)
-    columns, metadata = results = loading.read_fits(fits)
+    results = loading.read_fits(fits)
+    columns, metadata = results.columns, results.metadata
     was_found = loading.was_found(metadata)
-    true_columns, finding = None, None
-    if truth and was_found:
+    true_columns, finding, true_events, track_truth = None, None, None, truth
+    if truth and results.events and loading.holds(truth, metadata, loading.VERTEX_TRUTH):
+        true_events = loading.read_vertex_truth(truth, results)
+        if not loading.holds(truth, metadata, RAW_TRUTH if was_found else loading.TRUTH_COLUMNS):
+            track_truth = None
+    if truth and track_truth and was_found:
         true_columns, finding = match(results, loading.read_raw_truth(truth, metadata), min_hits)
-    elif truth:
+    elif truth and track_truth:
         true_columns = loading.read_truth(truth, results)
     sample = Sample(columns, true_columns, min_hits)
     figures: dict[str, Any] = {
@@ -216,6 +222,8 @@ def make_report(
         figures["finding"] = finding
         blocks += [finding_table(finding), MATCHING]
     blocks += _summary_blocks(sample, figures)
+    if results.events:
+        blocks += vertex_blocks(results.events, true_events, figures)
     source = hits or truth or loading.fitted_input(metadata)
     if was_found:
         blocks += _event_blocks(results, source, required=hits is not None)

@@ -30,7 +30,7 @@ def test_chunks_read_back_whole_with_their_metadata(tmp_path, kind, count):
     with results_writer(tmp_path / "out", kind, {"note": "µ"}) as write:
         for rows in (slice(0), slice(count // 3), slice(count // 3, count)):
             write(part(rows))
-    columns, metadata = read_results(tmp_path / "out")
+    columns, metadata, _ = read_results(tmp_path / "out")
     assert_same(columns, part(slice(count)))
     assert columns["cov"].shape == (count, 15)
     assert metadata == {"note": "µ"}

@@ -34,6 +34,36 @@ def _branch_type(column: Any) -> Any:
 
 
 @contextmanager
+def root_file(path: PathLike, metadata: Mapping[str, Any] | None) -> Iterator[Any]:
+    """A new ROOT file, with `metadata` stored as JSON."""
+    with open(path, "w+b") as raw, uproot.recreate(raw, compression=COMPRESSION) as file:
+        if metadata is not None:
+            file[METADATA_KEY] = json.dumps(metadata)
+        yield file
+
+
+def new_tree(file: Any, tree: str, counter: str | Callable[[str], str] = "nhit") -> Write:
+    """A function that appends a chunk of columns to a new TTree.
+
+    The first chunk, which may be empty, fixes the branches. `counter` names the branch that holds
+    the length of the jagged ones, or gives that name for each.
+    """
+    counter_name, branches = counter if callable(counter) else lambda _: counter, None
+
+    def write(columns: OutputColumns) -> None:
+        nonlocal branches
+        if branches is None:
+            types = {name: _branch_type(column) for name, column in columns.items()}
+            # Assigning the columns to file[tree] would write an RNTuple.
+            branches = file.mktree(
+                tree, types, counter_name=counter_name, initial_basket_capacity=_BASKETS
+            )
+        branches.extend(dict(columns))
+
+    return write
+
+
+@contextmanager
 def tree_writer(
     path: PathLike,
     tree: str,
@@ -41,28 +71,9 @@ def tree_writer(
     counter: str | Callable[[str], str] = "nhit",
     metadata: Mapping[str, Any] | None = None,
 ) -> Iterator[Write]:
-    """A function that appends a chunk of columns to a new TTree.
-
-    The first chunk, which may be empty, fixes the branches. `counter` names the branch that holds
-    the length of the jagged ones, or gives that name for each. `metadata` is stored as JSON.
-    """
-    counter_name = counter if callable(counter) else lambda _: counter
-    with open(path, "w+b") as raw, uproot.recreate(raw, compression=COMPRESSION) as file:
-        if metadata is not None:
-            file[METADATA_KEY] = json.dumps(metadata)
-        branches = None
-
-        def write(columns: OutputColumns) -> None:
-            nonlocal branches
-            if branches is None:
-                types = {name: _branch_type(column) for name, column in columns.items()}
-                # Assigning the columns to file[tree] would write an RNTuple.
-                branches = file.mktree(
-                    tree, types, counter_name=counter_name, initial_basket_capacity=_BASKETS
-                )
-            branches.extend(dict(columns))
-
-        yield write
+    """`new_tree` in a file of its own."""
+    with root_file(path, metadata) as file:
+        yield new_tree(file, tree, counter)
 
 
 @contextmanager
