@@ -176,14 +176,21 @@ class Detector:
 
         That is (dx, dy, dz) in mm, and may go on with the angles about x, y and z in degrees.
         """
-        stack, last = list(self.stack), len(self.planes) - 1
+        changes = {}
         for k, offset in offsets.items():
-            if k not in range(last + 1):
-                raise InputError(f"no plane {shown(k)} to align: they run from 0 to {last}")
             move = numbers(f"the offset of plane {k}", offset, 3, 6)
-            stack[self._plane_entries[k]] = dataclasses.replace(
-                self.planes[k], offset=move[:3], offset_angles=move[3:] or (0.0, 0.0, 0.0)
-            )
+            changes[k] = {"offset": move[:3], "offset_angles": move[3:] or (0.0, 0.0, 0.0)}
+        return self._with_planes(changes, "align")
+
+    def _with_planes(
+        self, changes: Mapping[int, Mapping[str, Any]], purpose: str = "change"
+    ) -> "Detector":
+        """A copy in which `changes[k]` replace those arguments of plane k."""
+        stack, last = list(self.stack), len(self.planes) - 1
+        for k, arguments in changes.items():
+            if k not in range(last + 1):
+                raise InputError(f"no plane {shown(k)} to {purpose}: they run from 0 to {last}")
+            stack[self._plane_entries[k]] = dataclasses.replace(self.planes[k], **arguments)
         return self.replace(stack=stack)
 
     def _describe(self) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from fastkf._errors import InputError, unknown
 Pair = tuple[float, ...]
 Channels = tuple[tuple[int, int], ...]
 
-MAX_CHANNEL = 2**30  # the largest number, either way, of a strip or of a pixel's column or row
+MAX_CHANNEL = 2**22  # the largest number, either way, of a strip or of a pixel's column or row
 
 
 def _extent(name: str, value: object, *, infinite: bool = False) -> Pair | None:
@@ -158,6 +158,8 @@ class Plane:
             offset=numbers("a plane's offset", offset, 3),
             offset_angles=numbers("a plane's offset_angles", offset_angles, 3),
         )
+        if drift and any(self.tilt):
+            raise InputError("a drift plane cannot be tilted; each wire has its own hit_z")
 
 
 def _readout(

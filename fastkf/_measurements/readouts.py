@@ -3,16 +3,18 @@
 import functools
 
 from fastkf._detector.detector import Detector
-from fastkf._measurements import coordinates, strips
+from fastkf._measurements import coordinates, drift, pixels, strips
 from fastkf._measurements.table import Readout, missing_columns
 
 # The first that can read an input does, so positions come before strip numbers.
-READOUTS = (coordinates.READOUT, strips.READOUT)
+READOUTS = (drift.READOUT, coordinates.READOUT, strips.READOUT, pixels.READOUT)
 
 # The input's per-hit columns, each with the kind of quantity that it holds.
 HIT_COLUMNS = {"hit_t": "time"} | {
     name: quantity for readout in READOUTS for name, quantity in readout.columns.items()
 }
+# An input with these was read before the others had a meaning, so they settle how it is read.
+BASIC_COLUMNS = ("hit_t", *coordinates.READOUT.columns, *strips.READOUT.columns)
 
 
 @functools.lru_cache(maxsize=32)

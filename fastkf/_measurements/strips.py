@@ -10,7 +10,16 @@ from fastkf._errors import InputError
 from fastkf._lanes import Indices, Memory, entry_point, inline_kernel, unsigned
 from fastkf._lanes.decorators import KnownTypes
 from fastkf._maths.sorting import sort_by_keys
+from fastkf._measurements.channels import (
+    ANY,
+    NO_CHANNEL,
+    channel_key,
+    is_channel,
+    is_masked,
+    masked_keys,
+)
 from fastkf._measurements.matching import Sensors, plane_of_layer, sensors_of, views_of
+from fastkf._measurements.parts import measure_part
 from fastkf._measurements.table import (
     MEASUREMENT,
     NO_PLANE,
@@ -174,7 +183,31 @@ def _find_clusters(strips: Strips, offsets: Indices, sensors: Sensors, out: Meas
 _MACHINE_CODE = KnownTypes()
 
 
+@entry_point
+def _keys(strips: Strips, sensors: Sensors) -> Indices:
+    keys = np.full(len(strips.layer), NO_CHANNEL)
+    for i in range(len(keys)):
+        plane, strip = plane_of_layer(sensors, entry(strips.layer, i)), entry(strips.strip, i)
+        if plane != NO_PLANE and is_channel(strip):
+            views = views_of(sensors.planes[plane], _view(strips, i))
+            if views in (1, 2) and sensors.axes[plane, views - 1]["pitch"] > 0:
+                column, row = (int(strip), ANY) if views == 1 else (ANY, int(strip))
+                keys[i] = channel_key(plane, column, row)
+    return keys
+
+
+def channels(columns: Columns, detector: Detector) -> Indices:
+    return _keys(Strips(*kernel_columns(columns, _NAMES)), sensors_of(detector))
+
+
 def measure(columns: Columns, offsets: Indices, detector: Detector) -> Measurements:
+    if len(masked_keys(detector)) == 0:
+        return _clusters(columns, offsets, detector)
+    unmasked = ~is_masked(channels(columns, detector), detector)
+    return measure_part(_clusters, unmasked, columns, offsets, detector)
+
+
+def _clusters(columns: Columns, offsets: Indices, detector: Detector) -> Measurements:
     strips, hits = Strips(*kernel_columns(columns, _NAMES)), offsets.item(-1)
     out = Measurements(
         np.zeros_like(offsets), np.empty(hits, MEASUREMENT), np.empty(hits, np.int64)

@@ -30,9 +30,18 @@ SETTINGS = (
     "time_resolution",
 )
 
+MASKS = ("masked_pixels", "masked_strips")  # keys of a plane, and also tables by plane
+
 _PRESET_FOLDER = Path(__file__).parents[2] / "_presets"
 _SECTIONS = ("field", "materials", "planes", "stack", "alignment", "fit", "find", "input")
-_FORMAT_2 = ("surrounding", "field_range", "slabs", "alignment_errors", "hadron_calibration")
+_FORMAT_2 = (
+    "surrounding",
+    "field_range",
+    "slabs",
+    "alignment_errors",
+    "hadron_calibration",
+    *MASKS,
+)
 _MAP_OPTIONS = (
     "length_unit",
     "field_unit",
@@ -94,6 +103,9 @@ def _detector(document: dict[str, Any], path: Path) -> Detector:
         detector = detector.aligned(offsets) if offsets else detector
     except InputError as error:
         raise stack.in_own_words(error) from None
+    for key in MASKS:
+        with errors_at(f"[{key}]"):
+            detector = _masked(detector, key, _by_plane(top, key))
     _check_errors(_by_plane(top, "alignment_errors"), len(detector.planes))
     return detector
 
@@ -104,6 +116,16 @@ def _by_plane(top: dict[str, Any], section: str) -> dict[Any, Any]:
     if len(numbered) < len(given):
         raise InputError(f"[{section}] names a plane twice")
     return numbered
+
+
+def _masked(detector: Detector, key: str, listed: dict[Any, Any]) -> Detector:
+    """The table's channels add to those that the planes' kinds mask."""
+    own = {k: getattr(plane, key) for k, plane in enumerate(detector.planes)}
+    changes = {
+        k: {key: [*own.get(k, ()), *more] if isinstance(more, list) else more}
+        for k, more in listed.items()
+    }
+    return detector._with_planes(changes, "mask") if changes else detector
 
 
 def _check_errors(errors: dict[Any, Any], planes: int) -> None:

@@ -17,13 +17,14 @@ from fastkf._detector.field.magnet import FieldMap, UniformField, field_hash
 from fastkf._detector.material.material import MATERIALS, Material, as_material
 from fastkf._detector.repeats import repeats
 from fastkf._detector.stack import Plane, Slab
-from fastkf._io.detector_files.reader import DETECTOR_FORMAT_VERSION, SETTINGS
+from fastkf._io.detector_files.reader import DETECTOR_FORMAT_VERSION, MASKS, SETTINGS
 from fastkf._io.detector_files.toml_tables import plain_key
 from fastkf._io.storage.atomic import atomic_output, check_free
 from fastkf._io.storage.locations import PathLike
 
 LINE = 100  # characters
 _PLACE = ("z", "centre")
+_LIST_OF_PAIRS = r"\w+ = \[(\[[^][,]{1,30},[^][,]{1,30}\](, )?)+\]"
 _ALIGNMENT = ("offset", "offset_angles")
 
 TomlTable = dict[str, Any]
@@ -79,7 +80,15 @@ def _plain(value: Any) -> Any:
 def _pairs(values: Mapping[Any, Any]) -> Iterator[str]:
     for key, value in values.items():
         if value is not None:
-            yield tomlkit.dumps({str(key): _plain(value)}).rstrip("\n")
+            line = tomlkit.dumps({str(key): _plain(value)}).rstrip("\n")
+            yield _folded(line) if len(line) > LINE and re.fullmatch(_LIST_OF_PAIRS, line) else line
+
+
+def _folded(line: str) -> str:
+    """A long list of pairs, broken between them."""
+    key, pairs = line.removesuffix("]").split("[", 1)
+    rows = re.findall(rf"\[.{{1,{LINE - 7}}}\],", f"{pairs},")
+    return "\n".join([f"{key}[", *(f"    {row}" for row in rows), "]"])
 
 
 def _section(name: str, values: Mapping[Any, Any], note: str = "") -> list[str]:
@@ -109,10 +118,10 @@ def _material_keys(detector: Detector) -> dict[Material, str]:
 
 def _kind(plane: Plane) -> TomlTable:
     """What planes of one kind share, without what follows from the pitch."""
-    kind = _changed(plane, (*_PLACE, *_ALIGNMENT))
+    kind = _changed(plane, (*_PLACE, *_ALIGNMENT, *MASKS))
     if plane.pitch:
         usual = Plane(plane.angles, plane.pitch)
-        for key in "sigma", "first_strip":
+        for key in ("first_strip",) if plane.drift else ("sigma", "first_strip"):
             if kind[key] == getattr(usual, key):
                 del kind[key]
     return kind
@@ -198,3 +207,6 @@ def _lines(
     yield from _section("alignment", {k: move for k, move in moves.items() if any(move)}, note)
     rounded = {k: [float(f"{value:.3g}") for value in errors[k]] for k in sorted(errors)}
     yield from _section("alignment_errors", rounded, "Standard errors. No fit uses them.")
+    for key, pair in zip(MASKS, ("column, row", "view, strip"), strict=True):
+        masks = {k: getattr(plane, key) or None for k, plane in enumerate(detector.planes)}
+        yield from _section(key, masks, f"plane = [[{pair}], ...]")

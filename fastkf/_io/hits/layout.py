@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 from fastkf._errors import InputError, MissingColumns, listing, unknown
 from fastkf._io.schema import ColumnName, ColumnSource, ColumnType
 from fastkf._io.units import parse_heading, unit_size
-from fastkf._measurements.readouts import HIT_COLUMNS
+from fastkf._measurements.readouts import BASIC_COLUMNS, HIT_COLUMNS
 
 LABELS = ("run", "event", "track")  # together they identify a track
 ENTRY = "input_entry"  # tells apart the events of found tracks, whose own numbers may repeat
 COUNT = "nhit"  # how much of an array of fixed size is hits, and not padding
 QUANTITIES = (*HIT_COLUMNS, *LABELS, COUNT)
-_MEASUREMENTS = ("hit_x", "hit_y", "hit_u", "hit_strip")
+# The columns that show which class holds the hits, in their order of precedence.
+_MEASUREMENTS = ("hit_x", "hit_y", "hit_u", "hit_strip"), HIT_COLUMNS.keys() - BASIC_COLUMNS
 
 _HIT_SPELLINGS = {name.removeprefix("hit_"): name for name in HIT_COLUMNS}
 _HIT_SPELLINGS |= {"plane": "hit_layer", "time": "hit_t"}
@@ -122,10 +123,11 @@ def _by_member(
 ) -> list[tuple[ColumnName, str | None]]:
     """The meanings of members of classes, such as clusters.x, where the whole name has none."""
     members = [(column, quantity(column.member)) for column in free if column.parent]
-    if measured := [column for ours in _MEASUREMENTS for column in found.get(ours, ())]:
-        parents = {column.parent for column in measured}
-        return [(c, ours) for c, ours in members if c.parent in parents and ours not in HIT_COLUMNS]
-    parents = {column.parent for column, ours in members if ours in _MEASUREMENTS}
+    for names in _MEASUREMENTS:
+        if parents := {column.parent for ours in names for column in found.get(ours, ())}:
+            return [(c, q) for c, q in members if c.parent in parents and q not in HIT_COLUMNS]
+        if parents := {column.parent for column, ours in members if ours in names}:
+            break
     return [(c, ours) for c, ours in members if c.parent in parents or ours not in HIT_COLUMNS]
 
 
@@ -199,6 +201,25 @@ def _without_track(layout: FileLayout) -> FileLayout:
     return dataclasses.replace(layout, columns={**layout.columns, "track": ""})
 
 
+def _scales(
+    layout: FileLayout, columns: Mapping[str, ColumnName]
+) -> tuple[dict[str, float], list[str]]:
+    """What turns each length into mm and each time into ns, and notes where that is a guess."""
+    defaults, scales, notes = {"length": layout.length_unit, "time": layout.time_unit}, {}, []
+    for ours, column in columns.items():
+        kind, unit = HIT_COLUMNS[ours], parse_heading(column.member).unit
+        if kind == "length or time":
+            kind = "time" if unit and unit.casefold().endswith("s") else "length"
+            if not unit and any(unit_size(*each) != 1 for each in defaults.items()):
+                notes.append(
+                    f"{column.name} states no unit, so it is read as a length in {defaults[kind]}, "
+                    "and turned into mm before any drift_curve"
+                )
+        if kind in defaults:
+            scales[ours] = unit_size(kind, unit or defaults[kind])
+    return scales, notes
+
+
 def select(
     layout: FileLayout,
     source: ColumnSource,
@@ -210,9 +231,8 @@ def select(
     found = _candidates(layout, source)
     depths = {ours: source.depth(found[ours][0].name) for ours in found if ours in HIT_COLUMNS}
     # Beside jagged hits, a flat `time` or `x` describes the event and not a hit.
-    available = [
-        ours for ours in depths if ours in layout.columns or depths[ours] == max(depths.values())
-    ]
+    depth = max((depths[ours] for ours in BASIC_COLUMNS if ours in depths), default=0)
+    available = [ours for ours in depths if ours in layout.columns or depths[ours] == depth]
     try:
         used = list(needed(available))
     except InputError as error:  # the file's own names say more than ours
@@ -226,19 +246,14 @@ def select(
         raise MissingColumns(need, at_hand) from None
     chosen = {ours: _only(ours, found[ours]) for ours in (*used, *LABELS) if ours in found}
     hits = {ours: chosen[ours].name for ours in used}
-    defaults = {"length": layout.length_unit, "time": layout.time_unit}
-    scales = {
-        ours: unit_size(kind, parse_heading(chosen[ours].member).unit or defaults[kind])
-        for ours in used
-        if (kind := HIT_COLUMNS[ours]) in defaults
-    }
+    scales, doubts = _scales(layout, {ours: chosen[ours] for ours in used})
     count = layout.columns.get(COUNT)
     is_fixed = any(source.type(name).shape[-1:] not in ((), (None,)) for name in hits.values())
     if COUNT in found and (is_fixed or count):
         count = _only(COUNT, found[COUNT]).name
     copies, left_out = _copies(layout, source, max((depths[ours] for ours in used), default=0))
     notes = [f"these columns are not copied, as no output holds their type: {listing(left_out)}"]
-    notes = notes if left_out else []
+    notes = notes * bool(left_out) + doubts
     for ours, column in chosen.items():
         rivals = [c.name for c in source.columns if c.of_friend and c.plain == column.plain]
         if rivals and ours in used and not column.of_friend and ours not in layout.columns:
