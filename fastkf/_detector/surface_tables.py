@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fastkf._checks import LARGEST_NUMBER
 from fastkf._detector.detector import Detector
-from fastkf._detector.placement import Pose, cos_sin, live_area, pose
+from fastkf._detector.placement import Pose, cos_sin, live_area, outline, pose
 from fastkf._detector.stack import Plane
 from fastkf._detector.surfaces import AREA, DRIFTS, SURFACE, VIEW
 
@@ -66,3 +67,14 @@ def surface_tables(detector: Detector) -> SurfaceTables:
         np.array([[_view(plane, view) for view in (0, 1)] for plane in planes], VIEW),
         np.array([tuple(live_area(plane)) for plane in planes], AREA),
     )
+
+
+@functools.lru_cache(maxsize=8)
+def extents_in_u(detector: Detector) -> NDArray[np.float64]:
+    """(2, planes, views): the lowest and highest u on each sensor, as its hits assume it."""
+    views = surface_tables(detector).views
+    areas = np.array([outline(plane)[:6] for plane in detector.planes])
+    x, y, cos, sin, half_width, half_height = np.minimum(areas, LARGEST_NUMBER).T[..., None]
+    half = abs(views["cos"] * cos + views["sin"] * sin).round(12) * half_width
+    half += abs(views["sin"] * cos - views["cos"] * sin).round(12) * half_height
+    return views["cos"] * x + views["sin"] * y + np.array([-half, half])

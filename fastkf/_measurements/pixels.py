@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkf._detector.detector import Detector
-from fastkf._detector.placement import cos_sin
 from fastkf._detector.stack import MAX_CHANNEL
+from fastkf._detector.surface_tables import extents_in_u, surface_tables
 from fastkf._detector.surfaces import BOTH_VIEWS
 from fastkf._errors import InputError
 from fastkf._lanes import Floats, Indices, Memory, entry_point, inline_kernel, unsigned
@@ -24,7 +24,6 @@ from fastkf._measurements.channels import (
 )
 from fastkf._measurements.matching import Sensors, plane_of_layer, sensors_of
 from fastkf._measurements.table import (
-    LARGEST,
     MEASUREMENT,
     NO_PLANE,
     Columns,
@@ -76,14 +75,9 @@ def choose(available: tuple[str, ...], detector: Detector) -> list[str]:
 @functools.lru_cache(maxsize=8)
 def channel_ranges(detector: Detector) -> Floats:
     """(planes, views, 2): the sensor's edges, as numbers of pixels. NaN where it has no pitch."""
-    ranges = np.full((len(detector.planes), 2, 2), np.nan)
-    for edges, plane in zip(ranges, detector.planes, strict=True):
-        for view, angle in enumerate(plane.angles if plane.pitch else ()):
-            assert plane.pitch
-            assert plane.first_strip
-            half = np.abs(cos_sin(angle)) @ np.minimum(plane.size or np.inf, LARGEST) / 2
-            edges[view] = (np.array([-half, half]) - plane.first_strip[view]) / plane.pitch[view]
-    return np.clip(ranges, -MAX_CHANNEL, MAX_CHANNEL)
+    views = surface_tables(detector).views
+    ranges = (extents_in_u(detector) - views["first_strip"]) / views["pitch"]
+    return np.ascontiguousarray(ranges.clip(-MAX_CHANNEL, MAX_CHANNEL).transpose(1, 2, 0))
 
 
 @entry_point
