@@ -23,6 +23,7 @@ _OPTIONS = (
     "spread",
     "cluster_size",
     "random_hits",
+    "hot_rate",
 )
 
 
@@ -61,13 +62,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--raw",
         nargs="?",
         const=True,
-        choices=("strips", "points"),
+        choices=("strips", "pixels", "points"),
         help="write whole events; of strips if every plane has a pitch",
     )
     add("--tracks", type=int, nargs="+", metavar="N", help="an event's, or a range (default: 1)")
     add("--spread", type=float, metavar="MM", help="further particles start so near the first")
-    add("--cluster-size", type=float, metavar="MEAN", help="strips a hit and view (default: 1)")
+    add(
+        "--cluster-size",
+        type=float,
+        metavar="MEAN",
+        help="pixels a hit, or strips a hit and view (default: 1)",
+    )
     add("--random-hits", type=float, metavar="MEAN", help="false hits an event (default: 0)")
+    add("--hot-rate", type=float, metavar="P", help="the chance that a masked channel fires")
 
 
 def run(args: argparse.Namespace) -> int:

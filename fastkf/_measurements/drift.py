@@ -33,7 +33,7 @@ def choose(available: tuple[str, ...], detector: Detector) -> list[str]:
 
 
 @functools.lru_cache(maxsize=8)
-def _curves(detector: Detector) -> dict[tuple[Pair, ...], np.ndarray]:
+def planes_by_curve(detector: Detector) -> dict[tuple[Pair, ...], np.ndarray]:
     """Each drift curve, and which planes have it."""
     curves = [plane.drift_curve for plane in detector.planes]
     return {one: np.array([each == one for each in curves]) for one in filter(None, set(curves))}
@@ -41,7 +41,7 @@ def _curves(detector: Detector) -> dict[tuple[Pair, ...], np.ndarray]:
 
 def _distances(given: np.ndarray, plane: np.ndarray, detector: Detector) -> np.ndarray:
     distances = given.astype(float)
-    for curve, planes in _curves(detector).items():
+    for curve, planes in planes_by_curve(detector).items():
         own = planes[plane] & np.isfinite(given)
         distances[own] = np.interp(given[own], *np.transpose(curve))
     return distances

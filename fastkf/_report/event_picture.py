@@ -15,7 +15,7 @@ from fastkf._detector.detector import Detector
 from fastkf._detector.stack import Slab
 from fastkf._detector.surface_tables import surface_tables
 from fastkf._report.detector_picture import GAS
-from fastkf._report.hit_views import axis_label, direction, hit_views
+from fastkf._report.hit_views import HitViews, axis_label, direction, drift_outlines, hit_views
 from fastkf._status import Flag, Status, VertexStatus
 
 COLOURS = [colour for i, colour in enumerate(colormaps["tab10"](range(10))) if i != 7]  # no grey
@@ -83,10 +83,12 @@ def _label(track: Mapping[str, Any]) -> str:
 
 
 def _draw_track(
-    axes: Axes, track: Mapping[str, Any], z: np.ndarray, u: np.ndarray, angle: float, size: float
+    axes: Axes, track: Mapping[str, Any], views: HitViews, angle: float, size: float
 ) -> None:
+    z, u = views.z, views.along[angle]
     colour, hits = COLOURS[track["track"] % len(COLOURS)], np.asarray(track["hit_index"])
     axes.plot(z[hits], u[hits], "o", color=colour, markersize=size, markeredgewidth=0)
+    axes.plot(*drift_outlines(views, angle, hits), color=colour, lw=0.7)
     if track["status"] != Status.OK:
         return
     along = direction(angle)
@@ -120,17 +122,18 @@ def _vertex_label(row: Mapping[str, Any]) -> str:
 
 def event_figure(event: Event, detector: Detector) -> Figure:
     """The picture holds the tracks and what is near them, or without any the whole event."""
-    z, views = hit_views(event.hits, detector)
+    views = hit_views(event.hits, detector)
+    z = views.z
     free = np.ones(len(z), bool)
     for track in event.tracks:
         free[np.asarray(track["hit_index"], int)] = False
     framed, size = free if free.all() else ~free, 4.0 if len(z) < 1000 else 2.0
     spacing = np.ptp(detector.plane_z) / len(np.unique(detector.plane_z))
     figure = Figure((11.5, 4.6), layout="constrained")
-    all_axes = figure.subplots(1, len(views), squeeze=False)[0]
+    all_axes = figure.subplots(1, len(views.along), squeeze=False)[0]
     materials: dict[str, str] = {}
     outside = np.zeros(len(z), bool)
-    for axes, (angle, u) in zip(all_axes, views.items(), strict=True):
+    for axes, (angle, u) in zip(all_axes, views.along.items(), strict=True):
         vertex = _vertex_point(event, angle)
         xlim = _span(np.append(z[framed], vertex[0]), 3 * spacing)
         ylim = _span(np.append(u[framed], vertex[1]), spacing)
@@ -139,8 +142,9 @@ def event_figure(event: Event, detector: Detector) -> Figure:
         outside |= (u < ylim[0]) | (u > ylim[1]) | (z < xlim[0]) | (z > xlim[1])
         materials |= _draw_material(axes, detector, angle)
         axes.plot(z[free], u[free], "x", color=FREE, markersize=size, markeredgewidth=0.7)
+        axes.plot(*drift_outlines(views, angle, free), color=FREE, lw=0.5)
         for track in event.tracks:
-            _draw_track(axes, track, z, u, angle, size)
+            _draw_track(axes, track, views, angle, size)
     handles: list[Any] = [
         Line2D([], [], color=COLOURS[i], marker="o", markersize=4, label=_label(track))
         for i, track in enumerate(event.tracks[:LISTED])

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from fastkf._detector.detector import Detector
 from fastkf._detector.particle import Particle
 from fastkf._io.hits.batches import Batch
-from fastkf._report.hit_views import axis_label, direction, hit_views
+from fastkf._report.hit_views import HitViews, axis_label, direction, drift_outlines, hit_views
 from fastkf._report.plots import panels
 from fastkf._report.scores import ONE_SIGMA, Sample
 from fastkf._simulate.particle_gun import GUN_MOMENTA
@@ -67,13 +67,13 @@ def _draw_band(axes: Axes, fit: dict[str, Any], companions: ak.Array, view: np.n
 def _draw_view(
     axes: Axes,
     fit: dict[str, Any],
-    z: np.ndarray,
-    u: np.ndarray,
+    hits: HitViews,
     angle: float,
     companions: ak.Array | None,
 ) -> None:
-    view = direction(angle)
-    axes.plot(u, z, ".", color="C0", markersize=4, label="hits")
+    view, z = direction(angle), hits.z
+    axes.plot(hits.along[angle], z, ".", color="C0", markersize=4, label="hits")
+    axes.plot(*drift_outlines(hits, angle, slice(None))[::-1], color="C0", lw=0.5)
     if "smooth_x" in fit:
         path = view @ [np.asarray(fit[f"smooth_{axis}"]) for axis in "xy"]
         order = np.argsort(np.where(np.isfinite(path), z, np.nan))
@@ -108,14 +108,14 @@ def tracks_figure(
     for column, track in enumerate(chosen):
         fit = {name: values[track] for name, values in sample.fits.items()}
         rows = slice(*hits.offsets[track : track + 2])
-        z, views = hit_views({name: item[rows] for name, item in hits.hits.items()}, detector)
+        views = hit_views({name: item[rows] for name, item in hits.hits.items()}, detector)
         flown = knows_field and "smooth_x" not in fit and np.isfinite(fit["p"])
         companions = _companions(fit, detector, particle) if detector and flown else None
         pair = all_axes[column :: len(chosen)]
         pair[0].set_title(_title(sample, track, fit), fontsize=10)
-        pair[1].set_visible(len(views) > 1)
-        for axes, (angle, u) in zip(pair, views.items(), strict=False):
-            _draw_view(axes, fit, z, u, angle, companions)
+        pair[1].set_visible(len(views.along) > 1)
+        for axes, angle in zip(pair, views.along, strict=False):
+            _draw_view(axes, fit, views, angle, companions)
             axes.set_ylabel("" if column else "$z$ (mm)")
     handles, labels = all_axes[len(chosen) - 1].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastkf._detector.detector import Detector
-from fastkf._detector.placement import outline
-from fastkf._detector.surface_tables import surface_tables
+from fastkf._detector.surface_tables import extents_in_u, surface_tables
 from fastkf._errors import InputError, unknown
+from fastkf._measurements.channels import ANY, channel_of, masked_keys
 from fastkf._simulate.particle_gun import FARTHEST_VERTEX, ParticleGun, boxes, span
 from fastkf._simulate.random_arrays import Streams, ranks
 from fastkf._simulate.readout import Deposits, Readout, compact, within
 from fastkf._simulate.trajectories import Columns, ParticleTransport
 
-KINDS = ("strips", "points")
+KINDS = ("strips", "pixels", "points")
 MOST_TRACKS_PER_EVENT = 1000
 MOST_RANDOM_HITS = 10_000.0
 WIDEST_CLUSTER = 20.0  # strips, on average
@@ -37,6 +37,7 @@ class RawOptions:
     spread: float | None
     cluster_size: float
     random_hits: float
+    hot_rate: float
 
     def __init__(
         self,
@@ -46,41 +47,49 @@ class RawOptions:
         spread: float | None = None,
         cluster_size: float = 1.0,
         random_hits: float = 0.0,
+        hot_rate: float = 0.0,
     ) -> None:
-        without = [k for k, plane in enumerate(detector.planes) if not plane.pitch]
+        without = [k for k, plane in enumerate(detector.planes) if not plane.pitch or plane.drift]
         self.raw = raw if isinstance(raw, str) else "points" if without else "strips"
         if self.raw not in KINDS:
             raise unknown("kind of raw event", raw, KINDS)
-        if self.raw == "strips" and without:
-            raise InputError(f"plane {without[0]} has no pitch, and so no strips: choose points")
+        if self.raw != "points" and without:
+            cause = "wires" if detector.planes[without[0]].drift else "no pitch"
+            raise InputError(f"plane {without[0]} has {cause}, and so no {raw}: choose points")
         fewest, most = span("tracks", tracks, 0, MOST_TRACKS_PER_EVENT)
         if fewest % 1 or most % 1:
             raise InputError(f"tracks must be whole numbers, not {tracks!r}")
         self.tracks = int(fewest), int(most)
         self.spread = None if spread is None else within("spread", spread, 0, FARTHEST_VERTEX)
         self.cluster_size = within("cluster_size", cluster_size, 1, WIDEST_CLUSTER)
-        if self.cluster_size > 1 and self.raw == "points":
-            raise InputError("cluster_size is for strips, and these events hold points")
+        self.hot_rate = within("hot_rate", hot_rate, 0, 1)
+        if self.raw == "points" and (self.cluster_size > 1 or self.hot_rate):
+            name = "hot_rate" if self.hot_rate else "cluster_size"
+            raise InputError(f"{name} is for strips or pixels, and these events hold points")
         self.random_hits = within("random_hits", random_hits, 0, MOST_RANDOM_HITS)
 
 
 def _strip_ranges(detector: Detector) -> np.ndarray:
     """The first and last strip of each plane and view, which a cluster does not spread past."""
-    views, surfaces = surface_tables(detector).views, surface_tables(detector).surfaces
-    areas = np.array([outline(plane)[:6] for plane in detector.planes])
-    _, _, cos, sin, half_width, half_height = np.minimum(areas, FARTHEST_VERTEX).T[..., None]
-    along = abs(views["cos"] * cos + views["sin"] * sin) * half_width
-    across = abs(views["sin"] * cos - views["cos"] * sin) * half_height
-    centre = views["cos"] * surfaces["x"][:, None] + views["sin"] * surfaces["y"][:, None]
+    views, (low, high) = surface_tables(detector).views, extents_in_u(detector)
     x, y = (
         bounds or (-FARTHEST_VERTEX, FARTHEST_VERTEX)
         for bounds in (detector.x_range, detector.y_range)
     )
     corners = [views["cos"] * a + views["sin"] * b for a in x for b in y]
-    low = np.maximum(centre - along - across, np.min(corners, axis=0))
-    high = np.minimum(centre + along + across, np.max(corners, axis=0))
+    low = np.maximum(low, np.min(corners, axis=0))
+    high = np.minimum(high, np.max(corners, axis=0))
     first, last = (np.array([low, high]) - views["first_strip"]) / views["pitch"]
     return np.stack([np.ceil(first - 0.499), np.floor(last + 0.499)], axis=-1)
+
+
+def _in_readout_order(hits: Columns) -> Columns:
+    """The order tells nothing of the tracks. A strip or pixel fires once, at its earliest time."""
+    keys = np.array([values for name, values in hits.items() if name != "true_source"])
+    order = np.lexsort(keys[::-1])
+    if "hit_z" not in hits:
+        order = order[np.diff(keys[: list(hits).index("hit_t"), order], prepend=-1).any(axis=0)]
+    return {name: values[order] for name, values in hits.items()}
 
 
 class RawEvents:
@@ -96,6 +105,14 @@ class RawEvents:
         self._transport, self._readout = transport, readout
         self._boxes = boxes(detector)
         self._strip_ranges = _strip_ranges(detector)
+        plane, column, row = channel_of(masked_keys(detector))
+        self._hot = {"hit_layer": plane, "hit_column": column, "hit_row": row}
+        is_strip = (column == ANY) | (row == ANY)
+        if options.raw == "strips":
+            view, strip = (column == ANY).astype(int), np.maximum(column, row)
+            self._hot = {"hit_layer": plane, "hit_view": view, "hit_strip": strip}
+        own = (is_strip == (options.raw == "strips")) & (options.hot_rate > 0)
+        self._hot = {name: numbers[own] for name, numbers in self._hot.items()}
 
     def columns(self, streams: Streams) -> Columns:
         """Flat columns for the events of these streams; `counter` gives each one's lengths."""
@@ -120,7 +137,11 @@ class RawEvents:
         of_event = np.append(event[track[near.origin]], random.origin)
         deposits = Deposits(*map(np.append, near, random))
         source = np.append(number[track[near.origin]], np.zeros_like(random.origin))
-        hits, rows = self._hits(deposits, of_event)
+        source = np.where(deposits.is_noise, NOISE, source)
+        digitise = {"strips": self._strips, "pixels": self._pixels, "points": self._readout.record}
+        hits, rows = digitise[self.options.raw](deposits)
+        hits = {"event": of_event[rows], **hits, "true_source": source[rows].astype(np.int16)}
+        hits = _in_readout_order(self._with_hot_channels(hits, streams.branch(7)))
 
         path = {"track": number[track], "layer": crossings["plane"]}
         path |= self._transport.states(flown, slice(None))
@@ -130,9 +151,8 @@ class RawEvents:
             return np.bincount(events, minlength=len(ntrack)).astype(np.int32)
 
         return {
-            "nhit": lengths(of_event[rows]),
+            "nhit": lengths(hits.pop("event")),
             **hits,
-            "true_source": np.where(deposits.is_noise, NOISE, source)[rows].astype(np.int16),
             "ntrack": ntrack.astype(np.int32),
             **flown.vertices,
             "true_stopped": flown.stopped,
@@ -157,17 +177,60 @@ class RawEvents:
             position.append(low + (high - low) * own.uniform(axis))
         x, y = position
         time, is_noise = own.uniform(6, *RANDOM_TIMES), np.ones(len(event), bool)
-        return self._readout.live(Deposits(x, y, time, plane, own.keys, event, is_noise))
+        return self._readout.live(
+            Deposits(x, y, time, plane, own.keys, event, is_noise, np.ones(len(event)))
+        )
 
-    def _hits(self, deposits: Deposits, event: np.ndarray) -> tuple[Columns, np.ndarray]:
-        """The hits in an order that tells nothing of their tracks, and each one's deposit."""
-        strips = self.options.raw == "strips"
-        hits, rows = self._strips(deposits) if strips else self._readout.record(deposits)
-        keys = np.array([event[rows], *hits.values()])
-        order = np.lexsort(keys[::-1])
-        if strips:  # a strip fires once, at its earliest time
-            order = order[np.diff(keys[:-1, order], prepend=-1).any(axis=0)]
-        return {name: values[order] for name, values in hits.items()}, rows[order]
+    def _with_hot_channels(self, hits: Columns, streams: Streams) -> Columns:
+        """Each masked channel fires with the chance `hot_rate`."""
+        event, channel = ranks(np.full(len(streams.keys), len(self._hot["hit_layer"])))
+        own = streams.take(event).branch(channel)
+        fires = own.uniform(0) < self.options.hot_rate
+        hot = {name: numbers[channel] for name, numbers in self._hot.items()}
+        hot |= {
+            "event": event,
+            "hit_t": own.uniform(1, *RANDOM_TIMES),
+            "hit_charge": own.uniform(2),
+        }
+        hot["true_source"] = np.full(len(event), NOISE)
+        if not fires.any():
+            return hits
+        return {k: np.append(v, hot[k][fires].astype(v.dtype)) for k, v in hits.items()}
+
+    def _fired(
+        self, assumed: Deposits, view: int | np.ndarray, half: np.ndarray | float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Where in a view deposits lie, and the first and last strip within `half` pitches."""
+        readout, at = self._readout, (view, assumed.plane)
+        middle = (readout.blurred(assumed, view) - readout.first_strip[at]) / readout.pitch[
+            at
+        ] + 0.5
+        lowest, highest = self._strip_ranges[assumed.plane, view].T
+        first = np.floor(np.minimum(np.maximum(middle - half, lowest), middle)).astype(np.int64)
+        last = np.floor(np.maximum(np.minimum(middle + half, highest), middle)).astype(np.int64)
+        if (np.maximum(-first, last) >= 2**31).any():
+            raise InputError("strip numbers pass 2^31: the pitch is too fine for raw strips")
+        return middle, first, last
+
+    def _pixels(self, deposits: Deposits) -> tuple[Columns, np.ndarray]:
+        """A unit charge spreads over a square, of a size to fire `cluster_size` pixels on average.
+
+        Noise fires one pixel, and a plane of one view has the row 0 alone.
+        """
+        assumed, rows = self._readout.as_assumed(deposits), np.arange(len(deposits.plane))
+        hits, charge = {"hit_layer": assumed.plane.astype(np.int16)}, np.ones(len(rows))
+        for view, name in enumerate(("hit_column", "hit_row")):
+            spreads = ~assumed.is_noise & (measured := view < self._readout.views[assumed.plane])
+            half = np.maximum((math.sqrt(self.options.cluster_size) - 1) / 2 * spreads, 1e-9)
+            middle, first, last = self._fired(assumed, np.where(measured, view, 0), half)
+            of, place = ranks(last - first + 1)
+            number = first[of] + place
+            low, high = (np.clip(middle[of] + side * half[of] - number, 0, 1) for side in (-1, 1))
+            hits = {key: values[of] for key, values in hits.items()}
+            hits[name] = (number * measured[of]).astype(np.int32)
+            assumed, rows = assumed.take(of), rows[of]
+            charge = charge[of] * (high - low) / (2 * half[of])
+        return hits | compact({"hit_t": self._readout.times(assumed), "hit_charge": charge}), rows
 
     def _strips(self, deposits: Deposits) -> tuple[Columns, np.ndarray]:
         """A deposit fires the strips within a width that is exponential; noise fires one strip."""
@@ -175,19 +238,13 @@ class RawEvents:
         views = readout.views[deposits.plane]
         rows, view = ranks(np.where(deposits.is_noise, 1, views))
         assumed = readout.as_assumed(deposits.take(rows))
-        streams, plane = Streams(assumed.keys), assumed.plane
+        streams = Streams(assumed.keys)
         view = np.where(assumed.is_noise, streams.uniform(7) * views[rows], view).astype(np.int64)
         streams = streams.branch(8).branch(view)
-        u = readout.blurred(assumed, view)
-        middle = (u - readout.first_strip[view, plane]) / readout.pitch[view, plane] + 0.5
         half = -np.log(streams.uniform(0)) * (self.options.cluster_size - 1) / 2 * ~assumed.is_noise
-        lowest, highest = self._strip_ranges[plane, view].T
-        first = np.floor(np.minimum(np.maximum(middle - half, lowest), middle)).astype(np.int64)
-        last = np.floor(np.maximum(np.minimum(middle + half, highest), middle)).astype(np.int64)
+        _, first, last = self._fired(assumed, view, half)
         cluster, place = ranks(last - first + 1)
         strip, fired = first[cluster] + place, assumed.take(cluster)
-        if (abs(strip) >= 2**31).any():
-            raise InputError("strip numbers pass 2^31: the pitch is too fine for raw strips")
         time = readout.times(fired._replace(keys=streams.take(cluster).branch(1 + place).keys))
         hits = compact({"hit_layer": fired.plane, "hit_view": view[cluster]})
         hits |= {"hit_strip": strip.astype(np.int32), "hit_t": time.astype(np.float32)}

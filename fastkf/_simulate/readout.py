@@ -9,7 +9,9 @@ from fastkf._checks import number
 from fastkf._detector.detector import Detector
 from fastkf._detector.placement import pose
 from fastkf._detector.surface_tables import surface_tables
+from fastkf._detector.surfaces import NO_DRIFT, ROUND_TUBES
 from fastkf._errors import InputError
+from fastkf._measurements.drift import planes_by_curve
 from fastkf._simulate.random_arrays import Streams, ranks
 from fastkf._simulate.trajectories import Columns, on_planes
 
@@ -28,6 +30,7 @@ class Deposits(NamedTuple):
     keys: np.ndarray  # of its random numbers
     origin: np.ndarray  # the row of what gave it, such as a crossing
     is_noise: np.ndarray
+    secant: np.ndarray  # of the track's angle to z, as seen along the wires of a drift plane
 
     def take(self, index: np.ndarray) -> "Deposits":
         return Deposits(*(column[index] for column in self))
@@ -56,6 +59,10 @@ class Readout:
         # What the strips' width does not explain of sigma is a Gaussian blur.
         self._blur = np.sqrt(np.maximum(sigma**2 - (self.pitch / math.sqrt(12)) ** 2, 0))
         self.reach = NOISE_REACH * math.sqrt(12) * sigma.max(axis=0)
+        self._drift, self._sigma = self._surfaces["drift"], sigma[0]
+        for k in np.flatnonzero((self._drift != NO_DRIFT) & (self.pitch[0] == 0))[:1]:
+            raise InputError(f"plane {k} needs a pitch, which says where its wires are")
+        self._blur[:, self._drift != NO_DRIFT] = 0  # the nearest wire fires
         self._offset = np.array([plane.offset[:2] for plane in planes]).T
         self._turn_back = None
         if any(any(plane.offset_angles) for plane in planes):
@@ -86,7 +93,11 @@ class Readout:
         streams, count = tracks.take(crossings["track"]), len(crossings["track"])
         streams = streams.branch(crossings["place"])
         x, y, time, plane = (crossings[name] for name in ("x", "y", "t", "plane"))
-        found = Deposits(x, y, time, plane, streams.keys, np.arange(count), np.zeros(count, bool))
+        is_noise, secant = np.zeros(count, bool), np.ones(count)
+        if self._drift.any():
+            du = crossings["dx"] * self.cos[0, plane] + crossings["dy"] * self.sin[0, plane]
+            secant = np.hypot(1, du / crossings["dz"])
+        found = Deposits(x, y, time, plane, streams.keys, np.arange(count), is_noise, secant)
         if self.efficiency < 1 or self.noise_hits:
             seen = streams.uniform(0) < self.efficiency
             counts = seen + streams.poisson(1, self.noise_hits)
@@ -124,6 +135,18 @@ class Readout:
         strip = np.floor((u - first) / np.where(pitch > 0, pitch, 1) + 0.5)
         return np.where(pitch > 0, first + strip * pitch, u)
 
+    def _drift_readings(self, assumed: Deposits, wires: np.ndarray) -> np.ndarray:
+        """What each plane's drift curve turns into the blurred distance; NaN on other planes."""
+        kind = self._drift[assumed.plane]
+        signed = (self._exact(assumed, 0) - wires) / np.where(
+            kind == ROUND_TUBES, assumed.secant, 1
+        )
+        given = abs(signed + self._sigma[assumed.plane] * Streams(assumed.keys).normal(2))
+        for curve, planes in planes_by_curve(self._detector).items():
+            own = planes[assumed.plane]
+            given[own] = np.interp(given[own], *np.transpose(curve)[::-1])
+        return np.where(kind == NO_DRIFT, np.nan, given)
+
     def times(self, deposits: Deposits) -> np.ndarray:
         return deposits.time + self._detector.time_resolution * Streams(deposits.keys).normal(4)
 
@@ -144,6 +167,8 @@ class Readout:
             assumed = assumed.take(rows)
             u, plane = self._measured(assumed, view), assumed.plane
             columns = {"hit_u": u} if (self.views == 1).all() else {"hit_view": view, "hit_u": u}
+            if self._drift.any():
+                columns["hit_drift"] = self._drift_readings(assumed, u)
             # Along its strip, a hit is taken to be where the particle is.
             error = u - self._exact(assumed, view)
             x = assumed.x + error * self.cos[view, plane]

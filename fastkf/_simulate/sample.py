@@ -15,6 +15,7 @@ from fastkf._detector.particle import Particle, as_particle
 from fastkf._errors import InputError
 from fastkf._io.detector_files.reader import load_detector
 from fastkf._maths.threads import run_in_slices
+from fastkf._measurements.channels import masked_keys
 from fastkf._simulate.particle_gun import ParticleGun, ValueOrRange
 from fastkf._simulate.random_arrays import Streams
 from fastkf._simulate.raw_events import RawEvents, RawOptions, counter
@@ -54,6 +55,7 @@ class Simulation:
         spread: float | None = None,
         cluster_size: float | None = None,
         random_hits: float | None = None,
+        hot_rate: float | None = None,
     ) -> None:
         self.detector = detector = load_detector(detector)
         self._seed, self._particle = whole_number("seed", seed), as_particle(particle)
@@ -66,8 +68,8 @@ class Simulation:
         # About the most hits that an entry has.
         self.hits_through_stack = len(detector.planes) * (1 + self._readout.noise_hits)
 
-        names = "tracks", "spread", "cluster_size", "random_hits"
-        pairs = zip(names, (tracks, spread, cluster_size, random_hits), strict=True)
+        names = "tracks", "spread", "cluster_size", "random_hits", "hot_rate"
+        pairs = zip(names, (tracks, spread, cluster_size, random_hits, hot_rate), strict=True)
         given: dict[str, Any] = {name: value for name, value in pairs if value is not None}
         if given and not raw:
             raise InputError(f"{next(iter(given))} is an option of raw events: ask for raw too")
@@ -79,6 +81,7 @@ class Simulation:
             self._most_tracks = max(options.tracks[1], 1)
             self.hits_through_stack *= 2 * options.cluster_size * self._most_tracks
             self.hits_through_stack += options.random_hits
+            self.hits_through_stack += len(masked_keys(detector)) if options.hot_rate else 0
 
     def settings(self) -> dict[str, Any]:
         """What the sample depends on, ready for JSON."""
@@ -173,11 +176,12 @@ def simulate(
         efficiency: The chance that a crossing gives a hit, by default 1.
         noise_hits: The mean number of false hits near each crossing, by default 0.
         hit_truth: Add the true state at every hit, as `hit_true_*`, and `hit_is_noise`.
-        raw: True, "strips" or "points" for whole events, which have the next four options.
+        raw: True, "strips", "pixels" or "points" for whole events, which have the options below.
         tracks: The number of particles in an event, by default 1. A range is uniform.
         spread: Further particles start within so many mm of the first in x and y, at its z. By
             default each has its own vertex.
-        cluster_size: The mean number of strips that a hit fires in a view, by default 1.
+        cluster_size: The mean number of pixels a hit, or of strips a hit and view; by default 1.
         random_hits: The mean number of false hits in an event, all over the planes; by default 0.
+        hot_rate: The chance that each channel which the detector masks fires in an event.
     """
     return Simulation(detector, **options).events(0, whole_number("n", n), threads)
