@@ -11,12 +11,16 @@ class InputError(ValueError):
     """Input that cannot be used. The message names the cause."""
 
 
-class MissingColumns(InputError):
-    """The hits lack a column. `need` says which, for a caller who knows better what is at hand."""
+class Missing(InputError):
+    """Something is not there. `need` says what, and the rest of the message what there is."""
 
     def __init__(self, need: str, at_hand: str = "") -> None:
         super().__init__(need + at_hand)
         self.need = need
+
+
+class MissingColumns(Missing):
+    """A file or an array lacks a column."""
 
 
 class Unreadable(InputError):
@@ -24,7 +28,7 @@ class Unreadable(InputError):
 
 
 class Unreachable(InputError):
-    """A server failed in a way that may pass."""
+    """A file could not be read, for a reason that may pass, such as a busy server."""
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:

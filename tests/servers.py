@@ -18,8 +18,12 @@ class _Handler(http.server.SimpleHTTPRequestHandler):
         pass
 
     def do_HEAD(self):
-        if self._is_admitted():
+        if self._is_admitted() and self.server.owner.head == "true":
             super().do_HEAD()
+        elif self._is_admitted():
+            self.send_response(200)
+            self.send_header("Content-Length", "0")
+            self.end_headers()
 
     def _is_admitted(self):
         login, token = self.server.owner.login, self.server.owner.token
@@ -41,9 +45,13 @@ class _Handler(http.server.SimpleHTTPRequestHandler):
         data = whole = path.read_bytes()
         self.send_response(206 if span and owner.ranges else 200)
         if span and owner.ranges:
-            data = whole[int(span[1]) : int(span[2]) + 1]
-            self.send_header("Content-Range", f"bytes {span[1]}-{span[2]}/{len(whole)}")
-        self.send_header("Content-Length", str(len(data)))
+            first = int(span[1])
+            data = whole[first : int(span[2]) + 1][: owner.longest_range]
+            self.send_header("Content-Range", f"bytes {first}-{first + len(data) - 1}/{len(whole)}")
+        if owner.states_length:
+            self.send_header("Content-Length", str(len(data)))
+        for name, value in owner.headers(path).items():
+            self.send_header(name, value)
         self.end_headers()
         with suppress(ConnectionError):
             self.wfile.write(data[: len(data) // 2] if owner.drops(owner.requests) else data)
@@ -51,6 +59,10 @@ class _Handler(http.server.SimpleHTTPRequestHandler):
 
 class WebServer:
     ranges, login, token, requests = True, "", "", 0
+    head, longest_range, states_length = "true", None, True
+
+    def headers(self, path):
+        return {}
 
     def __init__(self, folder, tls=None):
         handler = functools.partial(_Handler, directory=folder)

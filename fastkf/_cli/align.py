@@ -70,7 +70,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from fastkf._io.storage.paths import output_path, protect
-    from fastkf._jobs.cluster import connect
+    from fastkf._jobs.dask_client import connect
     from fastkf._jobs.run_alignment import align
 
     output = output_path(args.output)

@@ -139,7 +139,7 @@ def _add_file_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from fastkf._io.storage.paths import output_path, protect
-    from fastkf._jobs.cluster import connect
+    from fastkf._jobs.dask_client import connect
     from fastkf._jobs.files import fit_files, job_error
 
     settings = [Address.parse(name).file for name in (args.field_map, args.detector) if name]

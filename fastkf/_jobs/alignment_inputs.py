@@ -12,11 +12,12 @@ import numpy as np
 
 from fastkf._align.track_sums import Summation, TrackSums, Trial
 from fastkf._api.hit_arrays import FlatHits
-from fastkf._errors import InputError
+from fastkf._errors import InputError, naming
 from fastkf._io.hits.hit_file import HitFile
 from fastkf._io.storage.locations import Address
-from fastkf._jobs.cluster import _distributed, task_count
-from fastkf._jobs.stream import Job, MatchProbe
+from fastkf._jobs.cluster import entry_ranges
+from fastkf._jobs.dask_client import cancel, check_client, reporting_loss
+from fastkf._jobs.stream import Job, check_first_tracks
 from fastkf._jobs.summary import cause_of, logger
 from fastkf._jobs.worker_check import check_this_worker, check_workers, own_version
 
@@ -51,6 +52,7 @@ class _FileRange(NamedTuple):
     source: Address
     start: int = 0
     stop: int | None = None
+    version: object = None  # of the file, which every iteration must find again
 
 
 @contextmanager
@@ -60,56 +62,55 @@ def _opened(job: Job, source: Address) -> Iterator[HitFile]:
         with job.open(source) as hits:
             yield hits
     except Exception as error:
-        cause = cause_of(error)
-        raise InputError(cause if str(source.file) in cause else f"{source}: {cause}") from error
+        raise InputError(naming(source, cause_of(error), source.file)) from error
 
 
 def _chunks(job: Job, ranges: Iterable[_FileRange]) -> Generator[FlatHits, None, None]:
-    for source, start, stop in ranges:
+    for source, start, stop, version in ranges:
         with _opened(job, source) as hits:
+            hits.expect(version)
             for batch in hits.batches(job.chunk_hits, start, stop):
                 yield FlatHits(batch.offsets, batch.hits, np.arange(len(batch.offsets) - 1), [])
 
 
-def _survey(job: Job, source: Address) -> tuple[list[int], list[str]]:
-    """Check that a file is this detector's. Returns where tasks may start in it, and its notes."""
-    with _opened(job, source) as hits, closing(hits.batches(job.chunk_hits)) as batches:
-        probe = MatchProbe(job.fitter)
-        for batch in batches:
-            probe.add(batch)
-            if probe.decided:
-                break
-        probe.finish()
+class _Survey(NamedTuple):
+    ranges: list[tuple[int, int | None]]  # for the tasks of a cluster
+    version: object
+    notes: list[str]
+
+
+def _survey(job: Job, file: _FileRange) -> _Survey:
+    """Check that a file is this detector's."""
+    with _opened(job, file.source) as hits:
+        check_first_tracks(job, hits)
         # Only a whole table can be checked for events whose rows are scattered.
-        tasks = 1 if hits.by_row or hits.file.is_download else task_count(job, hits)
-        entries = hits.source.count() if tasks > 1 else 0
-        return sorted({0, *(entries * i // tasks for i in range(tasks))}), sorted(
-            hits.notes.values()
-        )
+        ranges = [(0, None)] if hits.by_row else entry_ranges(job, hits)
+        return _Survey(list(ranges), hits.version, sorted(hits.notes.values()))
 
 
 class FileHits:
     """They are streamed, so memory does not grow with their number."""
 
     def __init__(self, job: Job, sources: list[Address]) -> None:
-        self._job, self._sources = job, sources
+        self._job = job
+        self._files: list[_FileRange] = []
         self._ranges: list[_FileRange] = []
-        for source, (starts, notes) in zip(sources, self._surveys(), strict=True):
-            self._ranges += [
-                _FileRange(source, *ends) for ends in itertools.zip_longest(starts, starts[1:])
-            ]
+        surveys = self._surveys(list(map(_FileRange, sources)))
+        for source, (ranges, version, notes) in zip(sources, surveys, strict=True):
+            self._files.append(_FileRange(source, version=version))
+            self._ranges += [_FileRange(source, *ends, version) for ends in ranges]
             for note in notes:
                 logger.warning("%s: %s", source, note)
 
-    def _surveys(self) -> list[tuple[list[int], list[str]]]:
-        return [_survey(self._job, source) for source in self._sources]
+    def _surveys(self, files: list[_FileRange]) -> list[_Survey]:
+        return [_survey(self._job, file) for file in files]
 
     def head(self, hits: int) -> list[FlatHits]:
-        with closing(_chunks(self._job, map(_FileRange, self._sources))) as chunks:
+        with closing(_chunks(self._job, self._files)) as chunks:
             return _first(chunks, hits)
 
     def sums(self, trial: Trial) -> TrackSums:
-        return Summation(trial).total(_chunks(self._job, map(_FileRange, self._sources)))
+        return Summation(trial).total(_chunks(self._job, self._files))
 
 
 def _sum_range(shared: tuple[Job, Trial], entries: _FileRange) -> TrackSums:
@@ -118,8 +119,8 @@ def _sum_range(shared: tuple[Job, Trial], entries: _FileRange) -> TrackSums:
     return Summation(trial._replace(threads=trial.threads or 1)).total(_chunks(job, [entries]))
 
 
-def _survey_file(job: Job, entries: _FileRange) -> tuple[list[int], list[str]]:
-    return _survey(job, entries.source)
+def _survey_in_task(job: Job, file: _FileRange) -> _Survey:
+    return _survey(job.with_threads(job.fitter._threads or 1), file)
 
 
 class _SumTask:
@@ -142,11 +143,11 @@ class ClusterHits(FileHits):
     """The workers read the files, and send back only their sums."""
 
     def __init__(self, job: Job, sources: list[Address], client: Any) -> None:
-        if not isinstance(client, _distributed().Client):
-            raise InputError(f"client must be a Dask Client, not {client!r}")
+        check_client(client)
         self._client, self._version = client, own_version()
-        check_workers(client, self._version)
-        super().__init__(job, sources)
+        with reporting_loss(client):
+            check_workers(client, self._version)
+            super().__init__(job, sources)
 
     def _results(
         self,
@@ -172,13 +173,14 @@ class ClusterHits(FileHits):
                     raise result
                 yield result
         finally:
-            client.cancel(running)
+            cancel(client, running)
 
-    def _surveys(self) -> list[tuple[list[int], list[str]]]:
-        return list(self._results(_survey_file, self._job, map(_FileRange, self._sources)))
+    def _surveys(self, files: list[_FileRange]) -> list[_Survey]:
+        return list(self._results(_survey_in_task, self._job, files))
 
     def sums(self, trial: Trial) -> TrackSums:
         total = TrackSums.empty(trial)
-        for part in self._results(_sum_range, (self._job, trial), self._ranges):
-            total.add(part)
+        with reporting_loss(self._client):
+            for part in self._results(_sum_range, (self._job, trial), self._ranges):
+                total.add(part)
         return total

@@ -5,14 +5,14 @@ Dask repeats after losing a worker does no harm, and nothing appears once the cl
 """
 
 import functools
+import itertools
 import math
 import pickle
 import shutil
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from pathlib import Path
-from types import ModuleType
 from typing import Any, NamedTuple
 
 from fastkf._errors import InputError
@@ -22,9 +22,17 @@ from fastkf._io.sources import TextSource
 from fastkf._io.storage import spool
 from fastkf._io.storage.atomic import workplace
 from fastkf._io.storage.locations import Address
+from fastkf._jobs.dask_client import cancel, check_client, distributed, is_lost, reporting_loss
 from fastkf._jobs.found_tracks import copies_by_hit
 from fastkf._jobs.output_folder import Outputs
-from fastkf._jobs.stream import Job, MatchProbe, Tally, fit_batches, fit_file, protect_friends
+from fastkf._jobs.stream import (
+    Job,
+    Tally,
+    check_first_tracks,
+    fit_batches,
+    fit_file,
+    protect_friends,
+)
 from fastkf._jobs.summary import FileResult, cause_of, failure
 from fastkf._jobs.worker_check import check_this_worker, check_workers, own_version
 
@@ -32,18 +40,19 @@ _CHUNKS_PER_TASK = 8
 _STORED_BYTES_PER_HIT = 8  # typical of a compressed file
 _MOST_TASKS_PER_FILE = 256
 _MOST_TASKS_PER_TABLE = 32  # each must skip through the text to reach its lines
-_CONNECT_SECONDS = 10
 
 
 class _EntryRange(NamedTuple):
     start: int
     stop: int | None
     copy_types: dict[str, str]
+    version: object  # of the input
 
 
 class _Part(NamedTuple):
     path: Path
     tally: Tally
+    version: object
 
 
 class _Failure(NamedTuple):
@@ -53,33 +62,11 @@ class _Failure(NamedTuple):
 _Outcome = list[_EntryRange] | _Part | _Failure
 
 
-def _distributed() -> ModuleType:
-    try:
-        import distributed
-    except ImportError as error:
-        raise InputError("a cluster needs Dask: pip install 'fastkf[dask]'") from error
-    return distributed
-
-
-@contextmanager
-def connect(address: str) -> Iterator[Any]:
-    """A client of the scheduler at `address`."""
-    new_client = _distributed().Client
-    try:
-        client = new_client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"no Dask scheduler answers at {address}: {error}") from error
-    with client:
-        yield client
-
-
 @functools.lru_cache(maxsize=1)
 def _load(pickled: bytes, version: str) -> Job:
     check_this_worker(version)
     job: Job = pickle.loads(pickled)
-    # Dask already runs a task on each core. This copy of the fitter is the job's own.
-    job.fitter._threads = job.fitter._threads or 1
-    return job
+    return job if job.fitter._threads else job.with_threads(1)  # Dask runs a task on each core
 
 
 def _new_file(scratch: Path) -> Path:
@@ -88,32 +75,24 @@ def _new_file(scratch: Path) -> Path:
     return scratch / uuid.uuid4().hex
 
 
-def task_count(job: Job, hits: HitFile) -> int:
-    """How many tasks a file is worth."""
+def entry_ranges(job: Job, hits: HitFile) -> list[tuple[int, int | None]]:
+    """The ranges of entries that a file is worth, one for each task."""
     task_bytes = job.chunk_hits * _CHUNKS_PER_TASK * _STORED_BYTES_PER_HIT
     most = _MOST_TASKS_PER_TABLE if isinstance(hits.source, TextSource) else _MOST_TASKS_PER_FILE
-    return min(math.ceil(hits.file.size / task_bytes), most)
+    tasks = 1 if hits.file.is_download else min(math.ceil(hits.file.size / task_bytes), most)
+    entries = hits.source.count() if tasks > 1 else 0
+    starts = sorted({0, *(entries * task // tasks for task in range(tasks))})
+    return list(itertools.zip_longest(starts, starts[1:]))
 
 
 def _start(job: Job, source: Address, target: Path, output: Path) -> list[_EntryRange] | _Part:
     """Fit a small file, or check a large one and cut it into ranges of entries."""
     with job.open(source) as hits:
         protect_friends(hits, output)
-        tasks = task_count(job, hits)
-        if tasks <= 1 or hits.file.is_download:
-            return _Part(target, fit_file(job, source, hits, target))
-        probe = MatchProbe(job.fitter)
-        for batch in hits.batches(job.chunk_hits):
-            probe.add(batch)
-            if probe.decided:
-                break
-        probe.finish()
-        entries = hits.source.count()
-        starts = sorted({entries * task // tasks for task in range(tasks)})
-        stops = [*starts[1:], None]
-        return [
-            _EntryRange(*pair, hits.find_copy_types()) for pair in zip(starts, stops, strict=True)
-        ]
+        if len(ranges := entry_ranges(job, hits)) == 1:
+            return _Part(target, fit_file(job, source, hits, target), hits.version)
+        check_first_tracks(job, hits)
+        return [_EntryRange(*pair, hits.find_copy_types(), hits.version) for pair in ranges]
 
 
 def _fit(job: Job, source: Address, target: Path, entries: _EntryRange) -> _Part:
@@ -129,11 +108,12 @@ def _fit(job: Job, source: Address, target: Path, entries: _EntryRange) -> _Part
                     spool.append(labels, batch.labels)
                 yield batch
 
+        hits.expect(entries.version)
         hits.copy_types = entries.copy_types
         write, by_hit = functools.partial(spool.append, columns), copies_by_hit(job.fitter, hits)
         tally = fit_batches(job, batches(), write, by_hit=by_hit)
     tally.notes = hits.notes
-    return _Part(target, tally)
+    return _Part(target, tally, entries.version)
 
 
 def _merge(job: Job, source: Address, target: Path, parts: list[_Part]) -> _Part:
@@ -143,6 +123,7 @@ def _merge(job: Job, source: Address, target: Path, parts: list[_Part]) -> _Part
         job.writer(source, hits, target) as write,
         closing(ScatterCheck()) as scatter,
     ):
+        hits.expect(parts[0].version)
         for part in parts:
             tally.add(part.tally)
             for path, take in (part.path.with_suffix(".labels"), scatter.add), (part.path, write):
@@ -150,7 +131,7 @@ def _merge(job: Job, source: Address, target: Path, parts: list[_Part]) -> _Part
                     for chunk in spool.chunks(file):
                         take(chunk)
         scatter.finish()
-    return _Part(target, tally)
+    return _Part(target, tally, parts[0].version)
 
 
 class _FitTask:
@@ -187,7 +168,7 @@ class _Submission:
         check_workers(client, self.version)
         # A task and not scattered data, so that it outlives the worker that holds it.
         self.job = client.submit(bytes, pickle.dumps(job), pure=False)
-        self.completed = _distributed().as_completed(loop=client.loop)
+        self.completed = distributed().as_completed(loop=client.loop)
         self.stack = ExitStack()
         self.scratch: Path | None = None  # one for all files, since it holds a lock open
         self.sources: dict[Any, Address] = {}
@@ -239,39 +220,42 @@ class _Submission:
 
     def close(self, source: Address) -> None:
         file = self.files.pop(source)
-        if running := [future for future in file.ranges if not future.done()]:
-            self.client.cancel(running)
+        cancel(self.client, [future for future in file.ranges if not future.done()])
         shutil.rmtree(file.scratch, ignore_errors=True)
+
+    def result(
+        self, future: Any, source: Address, advance: Callable[[Address, float, int], object]
+    ) -> FileResult | None:
+        """The file's result, if this task settles it."""
+        output = self.outputs.pending[source]
+        try:
+            outcome = self.step(future, source, advance)
+            if isinstance(outcome, _Part):
+                return self.outputs.deliver(source, outcome.path, outcome.tally)
+            return outcome and failure(source, output, outcome.cause)
+        except Exception as error:  # the other files must finish
+            if is_lost(self.client, error):
+                raise
+            return failure(source, output, cause_of(error))
 
 
 def fit_on_cluster(
     client: Any, job: Job, outputs: Outputs, advance: Callable[[Address, float, int], object]
 ) -> Iterator[tuple[Address, FileResult]]:
     """Fit each input into its output, and yield the results as they come."""
-    if not isinstance(client, _distributed().Client):
-        raise InputError(f"client must be a Dask Client, not {client!r}")
-    run = _Submission(client, job, outputs)
-    try:
-        for source, output in outputs.pending.items():
-            if ended := run.start(source, output):
-                yield source, ended
-        for future in run.completed:
-            source = run.sources.pop(future)
-            if source not in run.files:  # another of its tasks has failed
-                continue
-            try:
-                outcome = run.step(future, source, advance)
-                if outcome is None:
-                    continue
-                if isinstance(outcome, _Failure):
-                    result = failure(source, outputs.pending[source], outcome.cause)
-                else:
-                    result = outputs.deliver(source, *outcome)
-            except Exception as error:  # the other files must finish
-                result = failure(source, outputs.pending[source], cause_of(error))
-            run.close(source)
-            yield source, result
-    finally:
-        run.stack.close()
-        if run.sources:
-            client.cancel(list(run.sources))
+    check_client(client)
+    with reporting_loss(client):
+        run = _Submission(client, job, outputs)
+        try:
+            for source, output in outputs.pending.items():
+                if ended := run.start(source, output):
+                    yield source, ended
+            for future in run.completed:
+                source = run.sources.pop(future)
+                # It is no longer among the files if another of its tasks has failed.
+                if source in run.files and (result := run.result(future, source, advance)):
+                    run.close(source)
+                    yield source, result
+        finally:
+            run.stack.close()
+            cancel(client, list(run.sources))

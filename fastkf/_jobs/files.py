@@ -4,7 +4,7 @@ import functools
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from fastkf._jobs.cluster import fit_on_cluster
 from fastkf._jobs.input_search import FoundInputs, Inputs
 from fastkf._jobs.output_folder import Outputs
 from fastkf._jobs.resume import finished_outputs
-from fastkf._jobs.stream import CHUNK_MB, Job, fit_file, hits_per_chunk, protect_friends
+from fastkf._jobs.stream import CHUNK_MB, Advance, Job, fit_file, hits_per_chunk, protect_friends
 from fastkf._jobs.summary import FileResult, JobSummary, cause_of, failure, logger
 
 _LISTED_FAILURES = 5
@@ -164,6 +164,16 @@ class _Meter:
             self._report(self._bytes / self._total, self._tracks)
 
 
+def _fit_and_deliver(job: Job, outputs: Outputs, source: Address, advance: Advance) -> FileResult:
+    output = outputs.pending[source]
+    with ExitStack() as stack:
+        with job.open(source) as hits:  # on closing, it checks that the input has not changed
+            protect_friends(hits, output)
+            partial = stack.enter_context(workplace(output))
+            tally = fit_file(job, source, hits, partial, advance)
+        return outputs.deliver(source, partial, tally)
+
+
 def _fit_here(
     job: Job, outputs: Outputs, advance: Callable[[Address, float, int], object]
 ) -> Iterator[tuple[Address, FileResult]]:
@@ -171,10 +181,7 @@ def _fit_here(
         try:
             result = outputs.done_meanwhile(source)
             if result is None:
-                with job.open(source) as hits, workplace(output) as partial:
-                    protect_friends(hits, output)
-                    tally = fit_file(job, source, hits, partial, functools.partial(advance, source))
-                    result = outputs.deliver(source, partial, tally)
+                result = _fit_and_deliver(job, outputs, source, functools.partial(advance, source))
         except Exception as error:  # the other files must finish
             result = failure(source, output, cause_of(error))
         yield source, result

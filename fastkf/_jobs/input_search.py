@@ -23,6 +23,7 @@ from fastkf._io.storage.locations import (
     locate,
     stored_file,
 )
+from fastkf._io.storage.remote import connect
 from fastkf._io.storage.urls import Url, is_url
 from fastkf._io.text.encodings import open_text, read_text
 from fastkf._jobs.summary import logger
@@ -79,11 +80,10 @@ class FoundInputs:
         if pattern := _pattern(file):
             self._add_matches(address, *pattern)
         elif _is_folder(file):
-            held, refusals = folder_entries(file), len(self.unreadable)
+            names, refusals = folder_entries(file), len(self.unreadable)
             if not self._add_folder(file, address.tree) and refusals == len(self.unreadable):
-                raise InputError(
-                    f"{file} has no ROOT, Parquet or CSV files. It holds: {listing(held)}"
-                )
+                held = listing(names)
+                raise InputError(f"{file} has no ROOT, Parquet or CSV files. It holds: {held}")
         elif not address.tree and _is_list(file):
             self._add_list(file, depth)
         else:  # of a long list, one missing file must not hold up the others
@@ -128,12 +128,14 @@ class FoundInputs:
             self.left_out[str(file)] = f"the same file as {first.file}"
 
     def _entries(self, folder: Location) -> dict[str, bool]:
+        def leave_link(link: str) -> None:
+            if _HIT_FILE.search(link):
+                self.left_out[link] = "linked, but not in the folder"
+
         try:
-            return folder_entries(folder)
+            return folder_entries(folder, leave_link)
         except InputError as error:
-            self.unreadable[Address(folder)] = (
-                f"could not list {str(error).removeprefix('could not read ')}"
-            )
+            self.unreadable[Address(folder)] = str(error)
             return {}
 
     def _is_new_folder(self, folder: Location, walked: dict[str, Location], depth: int) -> bool:
@@ -256,9 +258,7 @@ def _is_folder(file: Location) -> bool:
         return os.path.isdir(file)
     if _HIT_FILE.search(file.name):  # a list of thousands needs no request for each
         return False
-    from fastkf._io.storage.remote import Connection
-
-    return Connection(file).is_folder()
+    return connect(file).is_folder()
 
 
 def _is_binary_table(file: Location) -> bool:

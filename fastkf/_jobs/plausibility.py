@@ -12,10 +12,11 @@ from fastkf._api.fitter import Fitter
 from fastkf._api.tracks import Tracks
 from fastkf._detector.field.magnet import FieldMap
 from fastkf._io.hits.batches import Batch
+from fastkf._maths.jagged import list_numbers, select_lists
 from fastkf._status import Flag, Status
 
 ENOUGH_TRACKS = 100
-ENOUGH_FOR_AXIS = 10
+ENOUGH_FOR_A_TREND = 10  # tracks, where nearly all of them agree
 PLAUSIBLE_CHI2 = (0.25, 4.0)  # the median of chi2/ndf; errors that are off by a factor of two
 UNPLACED_CHI2 = 100.0  # such a fit may lie anywhere
 MOSTLY = 0.9
@@ -23,6 +24,33 @@ ASKEW = 3.0  # times as far across the planes as along z
 CUT_OFF = 0.05  # of the peak field: a map with more at its edge ends within the magnet
 FEW_HITS = 0.01
 _BINS_PER_OCTAVE = 32
+
+_MISFIT = (
+    "Are the units, the errors and the field right, and the planes aligned? "
+    "Try --robust for outliers, or --find if an entry holds several tracks."
+)
+_ADVICE = {
+    Status.EMPTY: "Is this the right tree, and are these the columns with the hits?",
+    Status.TOO_FEW_HITS: (
+        "They cross too few planes, or in one view only. Is each entry a whole track, and do the "
+        "event and track columns say which rows belong together?"
+    ),
+    Status.NON_FINITE: (
+        "Their hits hold NaN, infinite or missing values. Drop those hits, or name the column "
+        "that counts them with --column nhit=NAME."
+    ),
+    Status.OFF_PLANE: (
+        "They have a hit on no plane. Is this the right detector, do its planes count from 0, "
+        "and are the unit and the origin of z right?"
+    ),
+    Status.BAD_HIT: "Are the errors of the hits positive, and do their views count from 0?",
+    Status.TOO_MANY_HITS: "Do the event and track columns say which hits belong together?",
+    Status.NO_DIRECTION: (
+        "Their hits are in no order. Give hit times, or --direction up or down, or --find if an "
+        "entry holds several tracks."
+    ),
+    Status.SHOWERED: "Electrons shower in this much material. Is --particle right?",
+}
 
 Evidence = Counter[str | int]  # whole numbers are the bins of log(chi2/ndf)
 
@@ -40,19 +68,17 @@ def _positions(batch: Batch, fitter: Fitter) -> np.ndarray | None:
         return None
     starts, stops = batch.offsets[:-1], batch.offsets[1:]
     hits = np.stack([starts, (starts + stops) // 2, stops - 1]).compress(stops > starts, axis=1)
-    with np.errstate(invalid="ignore"):
-        x, y = (batch.hits[name][hits].astype(float) for name in ("hit_x", "hit_y"))
-        return np.stack([x, y, _z(batch, hits, fitter)])
+    x, y = (batch.hits[name][hits].astype(float) for name in ("hit_x", "hit_y"))
+    return np.stack([x, y, _z(batch, hits, fitter)])
 
 
 def _axis_counts(positions: np.ndarray, ratio: float) -> dict[str | int, int]:
-    with np.errstate(invalid="ignore"):
-        dx, dy, dz = np.abs(positions[:, -1] - positions[:, 0])
-        counts: dict[str | int, int] = {"extended": int(np.count_nonzero(dx + dy + dz > 0))}
-        for axis, along, across in ("x", dx, dy), ("y", dy, dx):
-            # With planes given by number, a coordinate along the beam just repeats their z.
-            is_z = (np.abs(along - dz) < 1e-3 * dz) & (across < dz / ASKEW)
-            counts[axis] = int(np.count_nonzero((along > np.maximum(ratio * dz, across)) | is_z))
+    dx, dy, dz = np.abs(positions[:, -1] - positions[:, 0])
+    counts: dict[str | int, int] = {"extended": int(np.count_nonzero(dx + dy + dz > 0))}
+    for axis, along, across in ("x", dx, dy), ("y", dy, dx):
+        # With planes given by number, a coordinate along the beam just repeats their z.
+        is_z = (np.abs(along - dz) < 1e-3 * dz) & (across < dz / ASKEW)
+        counts[axis] = int(np.count_nonzero((along > np.maximum(ratio * dz, across)) | is_z))
     return counts
 
 
@@ -66,24 +92,22 @@ def other_axis(evidence: Evidence, share: float) -> str | None:
     return None
 
 
+@np.errstate(all="ignore")
 def leaning(batch: Batch, fitter: Fitter) -> Evidence:
     """How many tracks go further along x, or y, than along any other axis."""
     positions = _positions(batch, fitter)
     return Counter() if positions is None else Counter(_axis_counts(positions, 1.0))
 
 
+@np.errstate(all="ignore")
 def gather(batch: Batch, tracks: Tracks, fitter: Fitter) -> Evidence:
     fitted = tracks["status"] == Status.OK
-    with np.errstate(all="ignore"):
-        octaves = np.log2(tracks["chi2"][fitted] / tracks["ndf"][fitted])
+    octaves = np.log2(tracks["chi2"][fitted] / tracks["ndf"][fitted])
     bins = np.rint(np.clip(octaves[~np.isnan(octaves)], -100, 100) * _BINS_PER_OCTAVE).astype(int)
     evidence: Evidence = Counter(
         dict(zip(*(a.tolist() for a in np.unique(bins, return_counts=True)), strict=True))
     )
     evidence["fitted"] = int(np.count_nonzero(fitted))
-    if fitter._finder:
-        evidence["events"] = len(tracks._nesting[0])
-        evidence["no track"] = int(np.count_nonzero(tracks._nesting[0] == 0))
     evidence["straight"] = int(np.count_nonzero(tracks["flags"][fitted] & Flag.STRAIGHT))
     positions = _positions(batch, fitter)
     if positions is None:  # strips say where a track is only through its fit
@@ -104,6 +128,41 @@ def gather(batch: Batch, tracks: Tracks, fitter: Fitter) -> Evidence:
     return evidence
 
 
+@np.errstate(all="ignore")
+def gather_events(events: Batch, found: np.ndarray, fitter: Fitter) -> Evidence:
+    """What explains the events without tracks. `found` is the number of tracks in each event."""
+    offsets, hits = select_lists(events.offsets, found == 0)
+    levels = np.unique(fitter.detector.plane_z)
+    level = np.searchsorted((levels[1:] + levels[:-1]) / 2, _z(events, hits, fitter))
+    crossings = np.unique(list_numbers(offsets) * len(levels) + level)
+    planes = np.bincount(crossings // len(levels), minlength=len(offsets) - 1)
+    short = int(np.count_nonzero(planes < fitter._options["min_planes"]))
+    return Counter({"events": len(found), "no track": len(planes), "few planes": short})
+
+
+def _why_no_tracks(evidence: Evidence, fitter: Fitter) -> str:
+    opening = f"{evidence['no track'] / evidence['events']:.0%} of the events have no track"
+    if evidence["few planes"] > evidence["no track"] / 2:
+        return (
+            f"{opening}, and {evidence['few planes'] / evidence['no track']:.0%} of those have "
+            f"hits on fewer than {fitter._options['min_planes']} planes. If the tracks are that "
+            "short, lower --min-planes; is each entry a whole event?"
+        )
+    return (
+        f"{opening}. Are the units, the errors, the alignment and the detector's "
+        "time_resolution right?"
+    )
+
+
+def _why_unfitted(statuses: Counter[str]) -> str:
+    failures = Counter({name: n for name, n in statuses.items() if name != Status.OK.name})
+    ((name, count),), total = failures.most_common(1), statuses.total()
+    return (
+        f"only {statuses[Status.OK.name]:,} of {total:,} tracks are fitted, and {count / total:.0%} "
+        f"have the status {name}. {_ADVICE.get(Status[name], _MISFIT)}"
+    )
+
+
 def _median_chi2(evidence: Evidence) -> float | None:
     bins = sorted(key for key in evidence if isinstance(key, int))
     totals = np.cumsum([evidence[key] for key in bins])
@@ -112,8 +171,8 @@ def _median_chi2(evidence: Evidence) -> float | None:
     return float(2 ** (bins[np.searchsorted(totals, totals[-1] / 2)] / _BINS_PER_OCTAVE))
 
 
-def input_warnings(evidence: Evidence, fitter: Fitter) -> Iterator[str]:
-    if evidence["extended"] >= ENOUGH_FOR_AXIS and (axis := other_axis(evidence, MOSTLY)):
+def input_warnings(evidence: Evidence, statuses: Counter[str], fitter: Fitter) -> Iterator[str]:
+    if evidence["extended"] >= ENOUGH_FOR_A_TREND and (axis := other_axis(evidence, MOSTLY)):
         yield axis
     hits, field = evidence["hits"], fitter.detector.field
     is_beyond = evidence["cut off"] > FEW_HITS * hits or evidence["beside"] > hits / 2
@@ -126,10 +185,10 @@ def input_warnings(evidence: Evidence, fitter: Fitter) -> Iterator[str]:
             "right? A half, quadrant or octant needs --field-mirror."
         )
     if evidence["events"] >= ENOUGH_TRACKS and evidence["no track"] > MOSTLY * evidence["events"]:
-        yield (
-            f"{evidence['no track'] / evidence['events']:.0%} of the events have no track. Are the "
-            "units, the errors, the alignment and the detector's time_resolution right?"
-        )
+        yield _why_no_tracks(evidence, fitter)
+    tracks = statuses.total()
+    if tracks >= ENOUGH_FOR_A_TREND and tracks - evidence["fitted"] > MOSTLY * tracks:
+        yield _why_unfitted(statuses)
     if evidence["fitted"] < ENOUGH_TRACKS:
         return
     straight, chi2 = evidence["straight"] / evidence["fitted"], _median_chi2(evidence)

@@ -32,7 +32,14 @@ from fastkf._io.storage.locations import Address
 from fastkf._io.storage.paths import protect
 from fastkf._jobs.found_tracks import as_tracks, copies_by_hit
 from fastkf._jobs.overlap import overlapped
-from fastkf._jobs.plausibility import Evidence, gather, input_warnings, leaning, other_axis
+from fastkf._jobs.plausibility import (
+    Evidence,
+    gather,
+    gather_events,
+    input_warnings,
+    leaning,
+    other_axis,
+)
 from fastkf._maths.threads import thread_count
 from fastkf._status import Status
 from fastkf._version import __version__
@@ -69,6 +76,11 @@ class Job:
         layout = {"layout": dataclasses.asdict(self.layout)}
         return dict(json.loads(json.dumps(versions | self.fitter.settings() | layout)))
 
+    def with_threads(self, threads: int) -> "Job":
+        options: Any = self.fitter._options | {"particle": self.fitter._particle}
+        fitter = Fitter(self.fitter.detector, **options, threads=threads)
+        return dataclasses.replace(self, fitter=fitter)
+
     def open(self, source: Address) -> AbstractContextManager[HitFile]:
         return open_hits(source, self.layout, self.fitter.columns, bool(self.fitter._finder))
 
@@ -91,7 +103,7 @@ class Tally:
         self.notes = other.notes | self.notes
 
     def warnings(self, fitter: Fitter) -> tuple[str, ...]:
-        return (*sorted(self.notes.values()), *input_warnings(self.evidence, fitter))
+        return (*sorted(self.notes.values()), *input_warnings(self.evidence, self.statuses, fitter))
 
 
 class MatchProbe:
@@ -131,6 +143,16 @@ class MatchProbe:
             raise InputError(f"{error} Or {axis}" if axis else str(error)) from None
 
 
+def check_first_tracks(job: Job, hits: HitFile) -> None:
+    probe = MatchProbe(job.fitter)
+    with closing(hits.batches(job.chunk_hits)) as batches:
+        for batch in batches:
+            probe.add(batch)
+            if probe.decided:
+                return
+    probe.finish()
+
+
 def named_copies(batch: Batch, taken: Collection[str]) -> dict[str, Any]:
     """The copied columns, under names that every format allows and that replace no other."""
     copies, taken = {}, set(taken)
@@ -162,10 +184,14 @@ def fit_batches(
 
     def fit(batch: Batch) -> tuple[OutputColumns, Tally, float]:
         tracks = job.fitter.fit(batch.hits, batch.offsets, check=False)
-        batch = as_tracks(batch, tracks, by_hit) if job.fitter._finder else batch
+        evidence: Evidence = Counter()
+        if job.fitter._finder:
+            evidence = gather_events(batch, tracks._nesting[0], job.fitter)
+            batch = as_tracks(batch, tracks, by_hit)
+        evidence.update(gather(batch, tracks, job.fitter))
         counts = np.bincount(tracks["status"])
         statuses = Counter({Status(code).name: int(n) for code, n in enumerate(counts) if n})
-        found = Tally(statuses, gather(batch, tracks, job.fitter))
+        found = Tally(statuses, evidence)
         return _output_columns(batch, tracks), found, batch.done
 
     # A batch slot of one core gets no more.

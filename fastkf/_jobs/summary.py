@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from fastkf._errors import InputError
+from fastkf._errors import InputError, naming
 from fastkf._io.storage.locations import Address
 from fastkf._io.text.encodings import describe
 
@@ -84,5 +84,4 @@ def cause_of(error: Exception) -> str:
 
 def failure(source: Address, output: Path, cause: str) -> FileResult:
     """The result for a file that failed, with a message that names the file."""
-    named = any(str(path) in cause for path in (source.file, output))
-    return FileResult(input_label(source), output, error=cause if named else f"{source}: {cause}")
+    return FileResult(input_label(source), output, error=naming(source, cause, source.file, output))

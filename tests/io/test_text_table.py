@@ -249,3 +249,25 @@ def test_ranges_may_cut_through_a_cell_of_several_lines(tmp_path):
             table.blocks({0: Kind.WHOLE}, size=1, **r) for r in ({"stop": cut}, {"start": cut})
         ]
         assert [e for part in blocks for (events,), _ in part for e in events] == list(range(5))
+
+
+@pytest.mark.parametrize(
+    "cell", ["-nan(ind)", "NaN(snan)", "nan(0x7ff)", "+nan", "-inf", "0x1p3", "1_0"]
+)
+def test_a_cell_means_the_same_to_every_parser(tmp_path, monkeypatch, cell):
+    def outcome(arrow_records, note):
+        monkeypatch.setattr(plain_rows, "ARROW_RECORDS", arrow_records)
+        (path := tmp_path / "a.csv").write_text(f"event,x\n1,2\n2,{cell}\n{note}3,4\n")
+        try:
+            with stored_file(path) as file:
+                blocks = TextTable(file, lambda name: bool(quantity(name))).blocks({1: Kind.REAL})
+                return str(next(blocks)[0][0].tolist())
+        except InputError:
+            return "refused"
+
+    expected = (
+        "refused"
+        if cell in ("0x1p3", "1_0")
+        else f"[2.0, {'-inf' if 'inf' in cell else 'nan'}, 4.0]"
+    )
+    assert {outcome(1, ""), outcome(10**9, ""), outcome(1, ",\n")} == {expected}

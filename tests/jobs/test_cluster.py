@@ -1,11 +1,16 @@
 import os
 import shutil
 import signal
+import subprocess
+import sys
+import threading
+from pathlib import Path
 
 import awkward as ak
 import numpy as np
 import pytest
 import uproot
+from events import RAW
 from hit_files import (
     as_rows,
     assert_same,
@@ -25,6 +30,8 @@ from fastkf._jobs.files import fit_files
 
 distributed = pytest.importorskip("distributed")
 
+QUIET = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+
 
 @pytest.fixture(scope="module")
 def client():
@@ -34,7 +41,7 @@ def client():
             threads_per_worker=1,
             host="127.0.0.1",
             dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            scheduler_kwargs=QUIET,
         ) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
@@ -179,3 +186,63 @@ def test_a_worker_killed_mid_job_loses_nothing(client, inputs):
     summary = fit_files("in", "out", client=client, chunk_mb=0.02, progress=kill_a_worker)
     assert killed_at[0] < 0.5
     assert_as_local(summary)
+
+
+def test_a_file_that_is_replaced_between_tasks_fails(client, inputs):
+    write_ttree(inputs / "a.root", sample(150), step=10)
+    other = write_ttree(inputs.with_name("other.root"), sample(150, start=1), step=10)
+
+    def replace(done, tracks):
+        if tracks and other.exists():
+            other.replace(inputs / "a.root")
+
+    with pytest.raises(fastkf.InputError, match="changed while it was being read"):
+        fit_files("in", "out", client=client, chunk_mb=0.02, progress=replace)
+    assert os.listdir("out") == []
+
+
+def test_a_task_that_finds_tracks_starts_no_thread(inputs, monkeypatch):
+    started, start = [], threading.Thread.start
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(4), raising=False)
+    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
+    local = {"processes": False, "dashboard_address": None, "set_as_default": False}
+    with distributed.Client(n_workers=1, scheduler_kwargs=QUIET, **local) as client:
+        monkeypatch.setattr(threading.Thread, "start", lambda t: (started.append(t.name), start(t)))
+        summary = fit_files(
+            RAW, "out/", Fitter("ical-tiled", find=True, smooth=True), client=client
+        )
+    assert summary.tracks > 200
+    assert [name for name in started if name.startswith("fastkf")] == []
+
+
+SCHEDULER = f"""
+import os, time, distributed
+cluster = distributed.LocalCluster(
+    n_workers=0, host="127.0.0.1", dashboard_address=None, scheduler_kwargs={QUIET}
+)
+print(cluster.scheduler_address, flush=True)
+while not cluster.scheduler.tasks:
+    time.sleep(0.05)
+os._exit(0)
+"""
+
+
+@pytest.mark.parametrize("command", [["fit", "-o", "out"], ["align", "-o", "a.toml"]])
+def test_a_lost_scheduler_gives_one_message(inputs, command):
+    for name in "ab":
+        write_ttree(inputs / f"{name}.root", sample(3))
+    with subprocess.Popen([sys.executable, "-c", SCHEDULER], stdout=subprocess.PIPE) as scheduler:
+        try:
+            options = ["in", "--scheduler", scheduler.stdout.readline().strip()]
+            job = subprocess.run(
+                [sys.executable, "-m", "fastkf", *command, *options],
+                capture_output=True,
+                text=True,
+                timeout=120,
+            )
+        finally:
+            scheduler.kill()
+    assert job.returncode == 1
+    assert len(job.stderr.splitlines()) == 1, job.stderr
+    assert "scheduler was lost" in job.stderr
+    assert not list(Path().glob("out/*"))

@@ -1,5 +1,7 @@
 """What a job says of hits that fit without failing, but probably wrongly."""
 
+from collections import Counter
+
 import awkward as ak
 import numpy as np
 import pytest
@@ -7,6 +9,8 @@ from hit_files import sample, write_ttree
 from tracks import DATA
 
 import fastkf
+from fastkf._io.hits.batches import Batch
+from fastkf._jobs.plausibility import gather_events, input_warnings
 
 HITS = sample(150)
 
@@ -74,3 +78,43 @@ def test_with_planes_given_by_number_another_axis_is_a_warning(tmp_path):
     hits = sample(30, extra=["hit_layer"])
     turned = {"x": hits["hit_z"], "y": hits["hit_x"] / 10, "layer": hits["hit_layer"]}
     assert "seem to run along x" in warnings(tmp_path, turned)[0]
+
+
+@pytest.mark.parametrize(
+    ("spoil", "status", "advice"),
+    [
+        (lambda name, column: column[:, :2], "TOO_FEW_HITS", "too few planes"),
+        (lambda name, column: column[:, :0], "EMPTY", "the right tree"),
+        (lambda name, column: column * np.nan if name == "hit_y" else column, "NON_FINITE", "NaN"),
+    ],
+)
+def test_a_job_that_fits_almost_nothing_names_the_status(tmp_path, spoil, status, advice):
+    hits = {name: HITS[name] for name in ("hit_x", "hit_y", "hit_z")}
+    mixed = {n: ak.concatenate([c[:3], spoil(n, c[3:])]) for n, c in hits.items()}
+    (said,) = warnings(tmp_path, mixed)
+    assert f"only 3 of 150 tracks are fitted, and 98% have the status {status}" in said
+    assert advice in said
+
+
+@pytest.mark.parametrize(("planes", "advice"), [(4, "--min-planes"), (5, "Are the units")])
+def test_events_without_tracks_are_explained_by_their_planes(planes, advice):
+    fitter, events = fastkf.Fitter("mini-ical", find=True), 100
+    layers = np.tile(np.arange(planes).repeat(2), events)
+    batch = Batch({"hit_layer": layers}, np.arange(events + 1) * 2 * planes, {}, {})
+    evidence = gather_events(batch, np.zeros(events, int), fitter)
+    (said,) = input_warnings(evidence, Counter(), fitter)
+    assert said.startswith("100% of the events have no track")
+    assert advice in said
+    assert ("units" in said) == (planes == 5)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_wild_numbers_raise_no_numpy_warning(tmp_path):
+    hits = {
+        name: ak.values_astype(HITS[name], np.float64) / 10 for name in ("hit_x", "hit_y", "hit_z")
+    }
+    wild = np.resize([1.0, 1.0, 1e305, np.inf, -1e305], 150)
+    hits |= {"hit_x": hits["hit_x"] + 1e3 * (wild - 1), "hit_t": hits["hit_z"] * 0 + wild * 1e3}
+    source = write_ttree(tmp_path / "in", hits)
+    job = fastkf.fit_files(source, tmp_path / "o.root", length_unit="cm", time_unit="s")
+    assert job.statuses["OK"] == 60

@@ -1,6 +1,7 @@
 """Inputs on a web server; and, in a network namespace of their own, on an XRootD server."""
 
 import gzip
+import html
 import logging
 import os
 import shutil
@@ -8,6 +9,7 @@ import ssl
 import subprocess
 import sys
 import tempfile
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +29,7 @@ from tracks import DATA
 
 import fastkf
 from fastkf._cli import main
-from fastkf._io.storage import remote
+from fastkf._io.storage import connection
 from fastkf._io.storage.urls import redact
 
 IN_NAMESPACE = bool(os.environ.get("FASTKF_TEST_XROOTD"))
@@ -39,7 +41,7 @@ PRESETS = Path(fastkf.__file__).parent / "_presets"
 @pytest.fixture
 def server(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(remote, "RETRY_PAUSES", (0.01, 0.01, 0.01))
+    monkeypatch.setattr(connection, "RETRY_PAUSES", (0.01, 0.01, 0.01))
     with tempfile.TemporaryDirectory() as top:
         os.chmod(top, 0o755)  # XRootD reads as another user
         folder = Path(top, "data")
@@ -53,7 +55,7 @@ def server(tmp_path, monkeypatch):
 
 @pytest.mark.skipif(IN_NAMESPACE or not shutil.which("xrootd"), reason="needs the xrootd server")
 def test_all_this_holds_for_xrootd():
-    pytest.importorskip("fsspec_xrootd")
+    pytest.importorskip("XRootD")
     if sys.platform != "linux" or not shutil.which("ip"):
         pytest.skip("needs Linux's network namespaces, and ip")
     unshare = ["unshare", "-n", *(["--map-current-user", "--keep-caps"] if os.geteuid() else [])]
@@ -174,6 +176,59 @@ def test_a_dropped_connection_is_retried(server, ranges):
     assert server.requests > 2
 
 
+@pytest.mark.parametrize("told_by", ["content", "date", pytest.param("ETag", marks=web_only)])
+def test_a_file_that_is_replaced_midway_gives_an_error_and_no_output(server, told_by):
+    path = write_csv(server.folder / "c.csv", as_rows(sample(500)))
+    old = path.read_bytes()
+    assert len(old) > 4 << 16
+    at = old.index(b"1", len(old) - 100 if told_by == "content" else len(old) // 2)
+    server.headers = lambda path: {
+        "ETag": {"ETag": str(zlib.crc32(path.read_bytes()))},
+        "date": {"Last-Modified": str(path.stat().st_mtime)},
+    }.get(told_by, {})
+
+    def replace(done, tracks):
+        path.write_bytes(old[:at] + b"2" + old[at + 1 :])
+        os.utime(path, (0, 1000))
+
+    with pytest.raises(fastkf.InputError, match=r"c\.csv changed while it was being read"):
+        fastkf.fit_files(f"{server.url}/c.csv", "out/", progress=replace)
+    assert os.listdir("out") == []
+
+
+@web_only
+@pytest.mark.parametrize("ranges", [True, False])
+def test_capped_ranges_and_a_wrong_answer_to_head_cost_nothing(server, ranges):
+    server.ranges, server.longest_range, server.head = ranges, 5000, "length 0"
+    assert_as_from_disk(server, "a.root")
+
+
+@web_only
+@pytest.mark.parametrize("cut", [2, 3])
+@pytest.mark.parametrize("head", ["true", "length 0"])
+def test_a_download_without_a_length_is_checked_another_way(server, head, cut):
+    write_csv(server.folder / "c.csv", as_rows(HITS))
+    server.ranges, server.states_length, server.head = False, False, head
+    server.drops = lambda request: request == cut
+    (result,) = fastkf.fit_files(f"{server.url}/c.csv", "out/").files
+    assert result.statuses.total() == 120
+    assert any("end is unchecked" in text for text in result.warnings) == (head != "true")
+
+
+@web_only
+def test_an_index_page_loses_no_file(server):
+    names = ["http_1.csv", "mu+&mu-.csv", "day1's.csv", "run:7.csv", "é 1.csv", "bare.csv", "q.csv"]
+    for name in names:
+        write_csv(server.folder / "day 2" / name, as_rows(sample(1)))
+    links = [f'<A HREF="{html.escape(name, False)}">' for name in names[:5]]
+    links += ["<a class=x href=bare.csv>", f"<a href='{server.url}/day%202/q.csv?download'>"]
+    links += ['<a href="?C=N">', '<a href="../">', '<a href="mailto:a">', '<a href="../a.root">']
+    (server.folder / "day 2" / "index.html").write_text("".join(links), "utf-8")
+    summary = fastkf.fit_files(f"{server.url}/day%202/", "out/")
+    assert sorted(file.output.stem + ".csv" for file in summary.files) == sorted(names)
+    assert list(summary.left_out) == [f"{server.url}/a.root"]
+
+
 @web_only
 def test_baskets_are_fetched_together(server):
     write_ttree(server.folder / "small_baskets.root", HITS, step=1)
@@ -264,6 +319,7 @@ def test_a_url_that_cannot_be_read_is_refused_unquoted(tmp_path, url, message):
 @web_only
 def test_a_missing_extra_is_named(server, monkeypatch):
     monkeypatch.setitem(sys.modules, "aiohttp", None)
+    monkeypatch.delitem(sys.modules, "fastkf._io.storage.web", raising=False)
     with pytest.raises(fastkf.InputError, match=r"fastkf\[http\]"):
         fastkf.fit_files(f"{server.url}/a.root", "out/")
 

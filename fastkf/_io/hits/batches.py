@@ -160,6 +160,7 @@ def run_starts(keys: list[np.ndarray]) -> np.ndarray:
     return starts
 
 
+@np.errstate(all="ignore")  # a wild number is a bad hit, and gets its track a status
 def _from_hits(
     flat: Mapping[str, ak.Array],
     counts: np.ndarray,

@@ -24,6 +24,7 @@ from fastkf._io.root.tree_source import TreeSource
 from fastkf._io.schema import Chunk, ColumnSource, Request
 from fastkf._io.sources import TextSource, source_of
 from fastkf._io.storage import spool
+from fastkf._io.storage.connection import replaced
 from fastkf._io.storage.locations import Address, PathLike, StoredFile, stored_file
 from fastkf._io.units import parse_heading
 
@@ -50,6 +51,18 @@ class HitFile:
         self._may_be_padded = selection.counter is None and all(s and None not in s for s in shapes)
         if self._may_be_padded:
             refuse_unnamed_count(source, selection)
+
+    @property
+    def version(self) -> object:
+        """What tells the file and its friends from any that replace them."""
+        return self.file.version, [
+            friend["hash_of_ends"] for friend in self.source.friends.values()
+        ]
+
+    def expect(self, version: object) -> None:
+        """Refuse a file that is no longer what an earlier step of the job read."""
+        if self.version != version:
+            raise replaced(self.file)
 
     def find_copy_types(self) -> dict[str, str]:
         if self.copy_types is None:
@@ -171,17 +184,18 @@ def open_hits(
 ) -> Iterator[HitFile]:
     """Open a file of hits. `needed` picks, from the hit columns at hand, those to read."""
     own_names = {parse_heading(name).name for name in layout.columns.values() if name}
-    address = Address.parse(name)
+    address, notes = Address.parse(name), dict[str, str]()
 
     def is_known(heading: str) -> bool:
         return bool(quantity(heading)) or parse_heading(heading).name in own_names
 
     with (
-        stored_file(address.file) as file,
+        stored_file(address.file, notes) as file,
         source_of(file, address.tree or layout.tree, is_known) as source,
     ):
         if address.tree and not isinstance(source, TreeSource):
             raise InputError(f"{file} is not a ROOT file, so it has no tree {address.tree!r}")
+        source.notes.update(notes)
         yield HitFile(file, source, select(layout, source, needed, whole_events))
 
 

@@ -10,7 +10,7 @@ import awkward as ak
 import numpy as np
 import uproot
 
-from fastkf._errors import InputError
+from fastkf._errors import InputError, Unreadable
 from fastkf._io.root.branches import TreeColumn, tree_columns
 from fastkf._io.storage.binary import TREE_CLASSES, find_object, open_root
 from fastkf._io.storage.locations import Location, StoredFile, locate, stored_file
@@ -38,8 +38,8 @@ def open_tree(stack: ExitStack, file: StoredFile, name: str, with_index: bool = 
         options = {"minimal_ttree_metadata": False, "custom_classes": classes}
         directory = stack.enter_context(open_root(file, **options))
         return find_object(directory, name, TREE_CLASSES, "tree", file)
-    except InputError as error:
-        if with_index or not error.__cause__:
+    except Unreadable:
+        if with_index:
             raise
     return find_object(stack.enter_context(open_root(file)), name, TREE_CLASSES, "tree", file)
 

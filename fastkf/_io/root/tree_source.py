@@ -9,7 +9,7 @@ import awkward as ak
 import numpy as np
 import uproot
 
-from fastkf._errors import InputError
+from fastkf._errors import InputError, Missing, Unreachable
 from fastkf._io.root.branches import TreeColumn, tree_columns
 from fastkf._io.root.friends import Friend, open_tree
 from fastkf._io.schema import Chunk, ColumnSource, ColumnType, Request
@@ -28,10 +28,11 @@ class TreeSource(ColumnSource):
             for element in self._tree.member("fFriends", none_if_missing=True) or ():
                 try:
                     friends.append(Friend(element, self._tree, file, stack))
+                except Unreachable:
+                    raise  # it may be there the next time, and give other results
                 except InputError as error:
-                    if str(error).startswith("could not read") and " tries: " in str(error):
-                        raise  # it may be there the next time, and give other results
-                    lost.append(f"{element.member('fName')} ({str(error).partition('. ')[0]})")
+                    cause = error.need if isinstance(error, Missing) else error
+                    lost.append(f"{element.member('fName')} ({cause})")
                 else:
                     columns += friends[-1].columns({column.names.name for column in columns})
         super().__init__([column.names for column in columns])

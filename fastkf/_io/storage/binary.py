@@ -7,7 +7,7 @@ from typing import Any
 
 import uproot
 
-from fastkf._errors import InputError, listing
+from fastkf._errors import InputError, Missing, Unreadable, listing
 from fastkf._io.storage.locations import StoredFile
 
 TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
@@ -36,12 +36,12 @@ def decoding(file: StoredFile) -> Iterator[None]:
     except InputError:
         raise
     except MemoryError as error:
-        raise InputError(f"{file} has a block that is too large for the memory at hand") from error
+        raise Unreadable(f"{file} has a block that is too large for the memory at hand") from error
     except Exception as error:
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         if isinstance(error, NotImplementedError):
-            raise InputError(f"{file} uses a feature that cannot be read: {cause}") from error
-        raise InputError(f"{file} is damaged or cut short: {cause}") from error
+            raise Unreadable(f"{file} uses a feature that cannot be read: {cause}") from error
+        raise Unreadable(f"{file} is damaged or cut short: {cause}") from error
 
 
 @contextmanager
@@ -67,7 +67,7 @@ def find_object(
         if name in matches or len(matches) == 1:
             return directory[name if name in matches else matches[0]]
     contents = listing(f"{key} ({held[key]})" for key in suitable or held)
-    raise InputError(f"{file} has no {kind} {name!r}. It holds: {contents}")
+    raise Missing(f"{file} has no {kind} {name!r}", f". It holds: {contents}")
 
 
 def parquet_module() -> ModuleType:

@@ -1,6 +1,7 @@
 """Where an input lies, on a disk or on a server, and opening it there."""
 
 import difflib
+import functools
 import hashlib
 import os
 import re
@@ -12,7 +13,9 @@ from pathlib import Path
 from typing import IO, NamedTuple, cast
 from urllib.parse import unquote, urlsplit
 
-from fastkf._errors import InputError, listing
+from fastkf._errors import InputError, Missing, listing
+from fastkf._io.storage.connection import logger, replaced
+from fastkf._io.storage.remote import RemoteFile, connect
 from fastkf._io.storage.urls import Url, is_url, redact
 
 PathLike = str | os.PathLike[str]
@@ -87,25 +90,34 @@ def existing_file(path: PathLike) -> Path:
         names = sorted(name for name in os.listdir(path.parent) if not name.startswith("."))
     nearest = difflib.get_close_matches(path.name[:255], names[:_SUGGESTED_AMONG], n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    raise InputError(f"no such file: {path}.{hint} Its folder holds: {listing(names)}")
+    raise Missing(f"no such file: {path}", f".{hint} Its folder holds: {listing(names)}")
 
 
 @contextmanager
-def _refusals(path: Path) -> Iterator[None]:
+def _refusals(subject: object) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(f"{path}: {error.strerror or error}") from error
+        raise InputError(f"{subject}: {error.strerror or error}") from error
 
 
-def folder_entries(folder: Location) -> dict[str, bool]:
-    """The names in a folder, in order, and whether each is a folder or a link to one."""
+def folder_entries(
+    folder: Location, on_other_link: Callable[[str], object] = lambda link: None
+) -> dict[str, bool]:
+    """The names in a folder, in order, and whether each is a folder or a link to one.
+
+    `on_other_link` gets the links of an index page that lead elsewhere.
+    """
     if isinstance(folder, Url):
-        from fastkf._io.storage.remote import Connection
-
-        return dict(sorted(Connection(folder).entries().items()))
-    with _refusals(folder):
+        return dict(sorted(connect(folder).entries(on_other_link).items()))
+    with _refusals(f"could not list {folder}"):
         return {name: os.path.isdir(folder / name) for name in sorted(os.listdir(folder))}
+
+
+class Version(NamedTuple):
+    stamp: object  # a server's ETag or date
+    size: int
+    hash_of_ends: str
 
 
 @dataclass(frozen=True)
@@ -116,6 +128,7 @@ class StoredFile:
     size: int
     open: Callable[[], IO[bytes]]
     is_download: bool = False  # opening it again would fetch the whole of it again
+    stamp: Callable[[], object] = lambda: None
 
     def __str__(self) -> str:
         return str(self.location)
@@ -124,14 +137,22 @@ class StoredFile:
     def suffix(self) -> str:
         return os.path.splitext(self.location.name)[1].lower()
 
-    def fingerprint(self) -> dict[str, str | int]:
-        """The file's path, size and a hash of its ends. Its date would not survive a copy."""
+    def _hash_of_ends(self) -> str:
         with self.open() as stream:
             digest = hashlib.sha256(stream.read(_SAMPLED_BYTES))
             stream.seek(max(0, self.size - _SAMPLED_BYTES))
             digest.update(stream.read(_SAMPLED_BYTES))
+        return digest.hexdigest()
+
+    @functools.cached_property
+    def version(self) -> Version:
+        """The version that was opened."""
+        return Version(self.stamp(), self.size, self._hash_of_ends())
+
+    def fingerprint(self) -> dict[str, str | int]:
+        """The file's path, size and a hash of its ends. Its date would not survive a copy."""
         path = canonical(self.location)
-        return {"path": path, "size": self.size, "hash_of_ends": digest.hexdigest()}
+        return {"path": path, "size": self.size, "hash_of_ends": self.version.hash_of_ends}
 
 
 def canonical(location: Location) -> str:
@@ -148,21 +169,31 @@ def _on_disk(location: Location, path: Path) -> StoredFile:
 
 
 @contextmanager
-def stored_file(name: PathLike | Url) -> Iterator[StoredFile]:
+def stored_file(name: PathLike | Url, notes: dict[str, str] | None = None) -> Iterator[StoredFile]:
+    """A doubt about a download goes into `notes`, or else into the log.
+
+    On leaving, a file that was read from a server in parts must still be the same.
+    """
     location = locate(name)
     if isinstance(location, Path):
         yield _on_disk(location, existing_file(location))
         return
-    from fastkf._io.storage.remote import Connection, RemoteFile
-
-    with closing(Connection(location)) as connection:
+    with closing(connect(location)) as connection:
         if connection.is_folder():
             raise InputError(f"{location} is a folder, not a file")
-        if connection.serves_ranges():
-            size = connection.size or 0
-            yield StoredFile(location, size, lambda: cast(IO[bytes], RemoteFile(connection)))
+        if (size := connection.ranged_size()) is not None:
+            stream = cast(Callable[[], IO[bytes]], functools.partial(RemoteFile, connection, size))
+            file = StoredFile(location, size, stream, stamp=connection.stamp)
+            first = file.version
+            yield file
+            if replace(file).version != first:  # a copy asks the server again
+                raise replaced(location)
             return
         with tempfile.TemporaryDirectory(prefix="fastkf-") as folder:
             with Path(folder, "copy").open("wb") as copy:
-                connection.download(copy)
+                doubt = connection.download(copy)
+            if doubt and notes is None:
+                logger.warning("%s: %s", location, doubt)
+            elif doubt and notes is not None:
+                notes["download"] = doubt
             yield _on_disk(location, Path(folder, "copy"))

@@ -18,7 +18,9 @@ COMMENT = re.compile(r"[ \t]*+(#(?!N/A|[A-Z/0]{1,8}[!?])#*+|//|%|!|```)")
 MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none")  # in any letter case
 MAX_COLUMNS = 10_000
 _DELIMITERS = ("\t", ";", ",", "|", None)  # None is any white space; the first wins a tie
-NUMBER = re.compile(r"(?i)[-+\u2212]?((\d++[.,]?\d*+|[.,]\d++)([ed][-+]?\d++)?|nan|inf(inity)?)")
+NUMBER = re.compile(
+    r"(?i)[-+\u2212]?((\d++[.,]?\d*+|[.,]\d++)([ed][-+]?\d++)?|nan(\(\w*+\))?|inf(inity)?)"
+)
 _SCORED_LINES = 50
 _HEADER_CHARACTERS = 200_000  # at each end of a long preamble, where the header is looked for
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")

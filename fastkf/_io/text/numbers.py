@@ -13,7 +13,7 @@ from fastkf._io.text.dialect import MISSING
 EXACT_FLOATS = 2**53  # float64 holds every whole number below this
 TYPOGRAPHY = str.maketrans({"\u2212": "-", "\xa0": " ", "\ufeff": None, "\x1a": None})
 _SWAP_MARKS = str.maketrans(",.", ".,")
-_AS_NAN = dict.fromkeys(MISSING, "nan")
+_AS_NAN = dict.fromkeys((*MISSING, "-nan", "+nan"), "nan")
 _MOST_DIGITS = 20  # of a 64-bit integer
 
 
@@ -75,6 +75,8 @@ def to_numbers(cells: Sequence[str], kind: Kind, marks: str) -> np.ndarray:
     text = with_points("\n".join(cells), marks).lower()
     if "d" in text:  # Fortran's exponent
         text = re.sub(r"(?<=[\d.])d(?=[-+]?\d)", "e", text)
+    if "(" in text:  # C's printf may say which NaN it is, as in -nan(ind)
+        text = re.sub(r"nan\(\w*\)", "nan", text, flags=re.ASCII)
     tidy = list(map(str.strip, text.split("\n")))
     tidy = list(map(_AS_NAN.get, tidy, tidy))
     if kind in (Kind.WHOLE, Kind.UNSIGNED):

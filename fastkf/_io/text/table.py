@@ -43,6 +43,10 @@ _AS_ZEROS = str.maketrans("123456789", "0" * 9)
 Kinds = Mapping[int, Kind]  # the columns to read, by position
 
 
+class _OpenQuote(csv.Error):
+    pass
+
+
 class TextTable:
     """A table with any usual delimiter and decimal mark, comments, titles and blank rows."""
 
@@ -271,13 +275,13 @@ class TextTable:
         if len(rows) != len(records) + 1:
             rows = list(cells_of([*map(self._without_comment, records), "0"], delimiter))
         if len(rows) != len(records) + 1:
-            raise csv.Error('a quote (") opens a cell and is not closed')
+            raise _OpenQuote
         rows.pop()
         if " # " in text:
             for index in np.flatnonzero(list(map(str.__contains__, records, repeat(" # ")))):
                 rows[index] = _before_comment(rows[index], width)
         if max(map(len, chain.from_iterable(rows)), default=0) > MAX_CELL:
-            raise csv.Error("field larger than field limit")
+            raise csv.Error("a long cell")
         return rows
 
     def _without_comment(self, record: str) -> str:
@@ -311,11 +315,10 @@ class TextTable:
                 records = records[:half]
         try:
             cells = list(chain.from_iterable(self._rows(records)))
-        except csv.Error as error:
-            too_long = "field larger" in str(error)
-            return BadLine(
-                number, f"a cell may have {MAX_CELL:,} characters" if too_long else str(error)
-            )
+        except _OpenQuote:
+            return BadLine(number, 'a quote (") opens a cell and is not closed')
+        except csv.Error:  # a lenient reader of single lines has no other complaint
+            return BadLine(number, f"a cell may have {MAX_CELL:,} characters")
         if not self._parses(records, {}):
             found = f"{min(len(cells), MAX_COLUMNS + 1)} in {records[0].strip()[:80]!r}"
             return BadLine(
