@@ -31,6 +31,10 @@ class Unreachable(InputError):
     """A file could not be read, for a reason that may pass, such as a busy server."""
 
 
+class UnsuitableNumba(ImportError):
+    """The Numba that is installed cannot compile the kernels."""
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not one of `known`, with the nearest as a suggestion."""
     choices = list(known)

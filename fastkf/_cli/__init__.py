@@ -9,7 +9,7 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from fastkf._errors import InputError
+from fastkf._errors import InputError, UnsuitableNumba
 from fastkf._io.text.encodings import describe
 from fastkf._version import __version__
 
@@ -66,7 +66,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         logger.getChild("compile").setLevel(logging.INFO)
     try:
         return int(args.run(args))
-    except (InputError, OSError, MemoryError) as error:
+    except (InputError, OSError, MemoryError, UnsuitableNumba) as error:
         print(f"fastkf: error: {describe(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

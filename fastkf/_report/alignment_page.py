@@ -12,7 +12,16 @@ from matplotlib.ticker import MaxNLocator
 from fastkf._align.iteration import Alignment
 from fastkf._align.sums.residual_sums import POSITION_BINS, PULL_BINS, PULL_REACH
 from fastkf._io.storage.atomic import check_free
-from fastkf._report.page import PagePart, Picture, Table, Title, check_folder, formatted, write_page
+from fastkf._report.page import (
+    PagePart,
+    Picture,
+    Table,
+    Title,
+    check_folder,
+    formatted,
+    quiet_numpy,
+    write_page,
+)
 from fastkf._report.plots import panels
 from fastkf._report.scores import finite
 
@@ -190,6 +199,7 @@ def _blocks(result: Alignment) -> Iterator[PagePart]:
     )
 
 
+@quiet_numpy
 def write_report(result: Alignment, folder: Path, overwrite: bool) -> Path:
     figures: dict[str, Any] = {
         "corrections": result.corrections.tolist(),

@@ -6,7 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.font_manager import findfont, get_font
 from matplotlib.patches import Patch
+from matplotlib.text import Text
 
 from fastkf._detector.detector import Detector
 from fastkf._detector.placement import outline
@@ -19,6 +21,7 @@ from fastkf._simulate.trajectories import on_planes
 MARGIN = 0.06  # of the detector's width; what has no edges runs through it
 PIXELS = 400  # along each side of a front view
 ARROWS = 13
+LONGEST_NAME = 24  # characters in the legend
 GAS = 0.01  # g/cm3; such slabs are not drawn
 PLANE_COLOUR, FIELD_COLOUR = "#b2182b", "#fff0b3"
 CORNERS = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
@@ -51,7 +54,7 @@ def _side_view(axes: Axes, detector: Detector, limits: np.ndarray, axis: int) ->
         half = item.size[axis] / 2 if item.size else np.inf
         sides = np.clip([item.centre[axis] - half, item.centre[axis] + half], *limits[axis])
         corners = np.where(CORNERS < 0, [low, sides[0]], [high, sides[1]])
-        shapes.setdefault(item.material.name, []).append(corners)
+        shapes.setdefault(str(item.material.name), []).append(corners)
     legend = []
     if detector.field_range and np.any(np.asarray(detector.field._table.values)):
         ends = np.clip(detector.field_range, *limits[2])
@@ -142,6 +145,14 @@ def _front_view(
     axes.locator_params(nbins=5)
 
 
+def _set_plain(text: Text, name: str) -> None:
+    """Show a user's name as it is: never as a formula, and with codes for what the font lacks."""
+    known = get_font(findfont(text.get_fontproperties())).get_charmap()
+    shown = "".join(c if ord(c) in known and c.isprintable() else ascii(c)[1:-1] for c in name)
+    shown = shown if len(shown) <= LONGEST_NAME else shown[: LONGEST_NAME - 3] + "..."
+    text.set(text=shown, parse_math=False, usetex=False)
+
+
 def detector_figure(detector: Detector, extent: np.ndarray, line: BudgetLine) -> Figure:
     limits = extent + MARGIN * np.diff(extent) * [-1, 1] * [[1], [1], [0.3]]
     figure = Figure((12.5, 8.5), layout="constrained")
@@ -149,7 +160,11 @@ def detector_figure(detector: Detector, extent: np.ndarray, line: BudgetLine) ->
     *sides, material, field = left.subplots(4, sharex=True, height_ratios=(3, 3, 2, 2))
     for axis, axes in enumerate(sides):
         legend = _side_view(axes, detector, limits, axis)
-    left.legend(handles=legend, loc="outside upper center", ncols=6, frameon=False)
+    box = left.legend(
+        legend, ["-"] * len(legend), loc="outside upper center", ncols=6, frameon=False
+    )
+    for text, patch in zip(box.get_texts(), legend, strict=True):
+        _set_plain(text, str(patch.get_label()))
     _profiles(material, field, line)
     planes, front = right.subplots(2)
     _live_planes(planes, detector, limits)

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from fastkf._errors import InputError
@@ -16,6 +17,8 @@ from fastkf._io.storage.atomic import atomic_output, check_free
 from fastkf._version import __version__
 
 DOTS_PER_INCH = 110
+# A figure that does not exist, such as the mean of no hits, is NaN. The page shows it as n/a.
+quiet_numpy = np.errstate(all="ignore")
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
@@ -79,6 +82,7 @@ def _tags(tag: str, texts: Iterable[str]) -> str:
     return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
 
 
+@quiet_numpy
 def write_page(
     folder: Path, name: str, title: str, blocks: Iterable[PagePart], figures: Any, overwrite: bool
 ) -> Path:

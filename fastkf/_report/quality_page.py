@@ -12,7 +12,16 @@ from fastkf._io.storage.paths import output_path
 from fastkf._report import events, loading, plots, scores, track_picture
 from fastkf._report.hit_views import can_draw
 from fastkf._report.matching import RAW_TRUTH, match
-from fastkf._report.page import PagePart, Picture, Table, Title, check_folder, formatted, write_page
+from fastkf._report.page import (
+    PagePart,
+    Picture,
+    Table,
+    Title,
+    check_folder,
+    formatted,
+    quiet_numpy,
+    write_page,
+)
 from fastkf._report.scores import MIN_HITS, STATE, Sample
 from fastkf._report.vertex_page import vertex_blocks
 
@@ -174,6 +183,7 @@ def _summary_blocks(sample: Sample, figures: dict[str, Any]) -> Iterator[PagePar
         yield Picture("statuses", plots.statuses_figure(figures["statuses"], figures["flags"]))
 
 
+@quiet_numpy
 def make_report(
     fits: PathLike,
     folder: PathLike,

@@ -136,6 +136,8 @@ def group_scores(sample: Sample) -> dict[str, dict[str, Any]]:
     groups = {"all": sample.counted}
     if sample.knows("stopped") and (stopped := sample.counted & (sample.true("stopped") > 0)).any():
         groups["stopped"] = stopped
+        if (leaving := sample.counted & ~stopped).any():
+            groups["leaving"] = leaving
     return {name: score(sample, chosen) for name, chosen in groups.items()}
 
 

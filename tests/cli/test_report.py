@@ -64,7 +64,7 @@ def test_the_page_holds_its_pictures_and_needs_no_other_file(folder):
 def test_the_figures_are_the_reference_scorers(folder, fits):
     lines = subprocess.check_output([sys.executable, SCORE, fits, MIXED], text=True).splitlines()
     groups = strict_json(folder / "report.json")["groups"]
-    assert len(lines) == len(groups) == 2
+    assert len(lines) == len(groups) == 3
     for expected in map(json.loads, lines):
         ours = groups[expected.pop("group")]
         for name, value in expected.items():

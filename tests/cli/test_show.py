@@ -1,3 +1,4 @@
+import io
 import json
 import math
 
@@ -6,7 +7,10 @@ import numpy as np
 import pytest
 from tracks import DATA
 
+import fastkf
 from fastkf._cli import main
+from fastkf._report.budget import BudgetLines
+from fastkf._report.detector_picture import detector_figure
 
 
 def shown(capsys, *arguments):
@@ -46,3 +50,16 @@ def test_material_is_summed_beside_a_beam_hole(capsys, tmp_path):
     assert "Material along the line" in text
     assert f"silicon 1 {1 / 93.7:.4g}" in text
     assert "There is no field." in text
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_materials_name_is_drawn_as_text():
+    names = {r"$\ce{PbWO4}$": r"$\ce{PbWO4}$", "_iron": "_iron", "é鉛\udce9\n": r"é\u925b\udce9\n"}
+    names["x" * 300] = "x" * 21 + "..."
+    slabs = [fastkf.Slab(fastkf.Material(name, 7, 17, 286, 26, 0.46), 5) for name in names]
+    detector = fastkf.Detector([fastkf.Plane(sigma=1), *slabs, fastkf.Plane(sigma=1)])
+    lines = BudgetLines(detector)
+    figure = detector_figure(detector, lines.extent, lines.typical())
+    figure.savefig(io.BytesIO(), format="raw", dpi=30)
+    shown = {text.get_text() for text in figure.subfigs[0].legends[0].get_texts()}
+    assert shown == {"planes", *names.values()}

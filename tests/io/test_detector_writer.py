@@ -3,12 +3,22 @@ import math
 import shutil
 import tomllib
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from tracks import DATA
 
-from fastkf import Detector, InputError, Material, Plane, Slab, UniformField, load_detector
+from fastkf import (
+    Detector,
+    FieldMap,
+    InputError,
+    Material,
+    Plane,
+    Slab,
+    UniformField,
+    load_detector,
+)
 from fastkf._detector.description import arguments_of
 from fastkf._detector.field.magnet import field_hash
 from fastkf._io.detector_files.reader import PRESETS
@@ -44,6 +54,20 @@ def test_the_description_of_the_input_is_kept(tmp_path):
     table = {"length_unit": "cm", "copy": ["a*"], "columns": {"hit_x": 'pos "X"'}}
     write_detector(load_detector("mini-ical").replace(input=table), tmp_path / "new.toml")
     assert load_detector(tmp_path / "new.toml").input == table
+
+
+@pytest.mark.parametrize(
+    "name", ["\x1b[1m\x7f\0", "a\\b\r\u2028'\"", "鉛 🧲", "caf\udce9", "x" * 249, "~[a]: #=$"]
+)
+def test_any_text_survives_as_a_name(name, tmp_path):
+    valid = name.encode(errors="backslashreplace").decode()
+    stack = [Plane(sigma=1), Slab(Material(name, 7, 17, 286, 26, 0.46), 5, True), Plane(sigma=1)]
+    field = FieldMap(np.ones((2, 2, 2, 3)), (0, 0, 0), (9, 9, 9))
+    detector = Detector(stack, name=name, field=field, input={"columns": {"hit_x": name}})
+    path, _ = write_detector(detector, tmp_path / f"{name.replace(chr(0), '')}.toml", comment=name)
+    again = load_detector(path)
+    assert again.name == again.slabs[0].material.name == again.input["columns"]["hit_x"] == valid
+    assert field_hash(again.field) == field_hash(field)
 
 
 MATERIALS = st.sampled_from(

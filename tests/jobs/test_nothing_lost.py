@@ -173,3 +173,10 @@ def test_progress_rises_to_the_whole_job():
     fit_files("in", "out", chunk_mb=0.02, progress=lambda *state: seen.append(state))
     assert seen == sorted(seen)
     assert seen[-1] == (1, 60)
+
+
+@pytest.mark.parametrize("output", ["x" * 300 + ".root", "new/" + "é" * 200 + "/a.root"])
+def test_a_name_that_is_too_long_is_refused_before_any_work(tmp_path, output):
+    source = write_ttree(tmp_path / "in.root", sample(3))
+    with pytest.raises(InputError, match="too long for an output"):
+        fit_files(source, tmp_path / output, progress=lambda *_: pytest.fail("it has begun"))

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import itertools
+import json
 import re
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -19,10 +20,11 @@ from fastkf._detector.repeats import repeats
 from fastkf._detector.stack import Plane, Slab
 from fastkf._io.detector_files.reader import DETECTOR_FORMAT_VERSION, MASKS, SETTINGS
 from fastkf._io.detector_files.toml_tables import plain_key
-from fastkf._io.storage.atomic import atomic_output, check_free
+from fastkf._io.storage.atomic import atomic_output, check_free, shortened
 from fastkf._io.storage.locations import PathLike
 
 LINE = 100  # characters
+_STEM_BYTES = 230  # of a map's name, which may have 255
 _PLACE = ("z", "centre")
 _LIST_OF_PAIRS = r"\w+ = \[(\[[^][,]{1,30},[^][,]{1,30}\](, )?)+\]"
 _ALIGNMENT = ("offset", "offset_angles")
@@ -47,7 +49,8 @@ def write_detector(
     check_free(path, overwrite)
     written, field = [path], detector.field
     if isinstance(field, FieldMap):
-        written.append(path.with_name(f"{path.stem}_field_{field_hash(field)[:8]}.npz"))
+        stem = shortened(_valid(path.stem).replace("\\", ""), _STEM_BYTES)
+        written.append(path.with_name(f"{stem}_field_{field_hash(field)[:8]}.npz"))
         section: TomlTable = {"map": written[1].name}
     else:
         section = {} if field == UniformField() else field._describe()
@@ -62,8 +65,16 @@ def write_detector(
     return written
 
 
+def _valid(text: str) -> str:
+    """A name that came from a file's may hold bytes that are not UTF-8. They are spelled out."""
+    return text.encode(errors="backslashreplace").decode()
+
+
 def _plain(value: Any) -> Any:
     """A value as a person would type it: 56 for 56.0, and a table on one line."""
+    if isinstance(value, str):  # tomlkit would use escapes of TOML 1.1, which tomllib refuses
+        quoted = json.dumps(_valid(value), ensure_ascii=False).replace("\x7f", r"\u007f")
+        return tomlkit.value(quoted)
     if isinstance(value, Mapping):
         inline = tomlkit.inline_table()
         inline.update({str(key): _plain(item) for key, item in value.items() if item is not None})

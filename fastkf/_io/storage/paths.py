@@ -1,5 +1,6 @@
 """Giving each of a job's inputs an output of its own."""
 
+import errno
 import hashlib
 import os
 import unicodedata
@@ -21,6 +22,16 @@ def output_path(output: PathLike) -> Path:
     path = locate(output)
     if isinstance(path, Url):
         raise InputError(f"outputs are written to a disk, not to a URL such as {path}")
+    # Ask now whether each name is allowed, and not when the work is done.
+    nearest = next(
+        each for each in (path.absolute(), *path.absolute().parents) if os.path.lexists(each)
+    )
+    for name in path.absolute().relative_to(nearest).parts:
+        try:
+            (nearest / name).lstat()
+        except OSError as error:
+            if error.errno == errno.ENAMETOOLONG:
+                raise InputError(f"the name {name!r} is too long for an output") from None
     return path
 
 
