@@ -22,6 +22,7 @@ Multiply-adds are fused where the source writes them and nowhere else, so a lane
 same to the bit whatever its neighbours do.
 """
 
+from fastkf._lanes.allocation import aligned_empty, aligned_zeros, new_records, raw_records
 from fastkf._lanes.bridge import inline
 from fastkf._lanes.cpu import VECTOR_BYTES, cpu_name, lane_count
 from fastkf._lanes.decorators import entry_point, inline_kernel, kernel, kernel_by_type
@@ -54,18 +55,7 @@ from fastkf._lanes.maths import (
     to_real,
     where,
 )
-from fastkf._lanes.memory import (
-    Array,
-    Floats,
-    Indices,
-    Memory,
-    Structs,
-    aligned_zeros,
-    in_lanes,
-    new_records,
-    raw_records,
-    unsigned,
-)
+from fastkf._lanes.memory import Array, Floats, Indices, Memory, Structs, in_lanes, unsigned
 from fastkf._lanes.records import Operands, Record, Slot, Slots, Window, window_of
 from fastkf._lanes.stages import optional_stage, rare_stage, stage
 from fastkf._lanes.values import Index, Lanes, Mask, Real, Switch, Truth, as_lanes, as_mask
@@ -89,6 +79,7 @@ __all__ = [
     "Truth",
     "Window",
     "absolute",
+    "aligned_empty",
     "aligned_zeros",
     "any_lane",
     "arctan2",

@@ -5,11 +5,10 @@ from typing import Any, TypeAlias, cast
 
 import numpy as np
 from llvmlite import ir
-from numba.extending import register_jitable
 from numba.np.numpy_support import as_dtype
 from numpy.typing import NDArray
 
-from fastkf._lanes.cpu import VECTOR_BYTES, lane_count
+from fastkf._lanes.cpu import lane_count
 from fastkf._lanes.values import INT32, Deferred, Index, Lanes, Real, constant, shaped
 
 INT64 = ir.IntType(64)
@@ -23,33 +22,6 @@ Indices: TypeAlias = NDArray[np.int64]
 Structs: TypeAlias = NDArray[np.void]
 # For kernels: an index that Numba need not test for being negative. It serves as any integer does.
 unsigned = cast(Callable[[float], int], np.uintp)
-
-
-@register_jitable
-def aligned_zeros(size: int, dtype: Any) -> NDArray[Any]:
-    """A flat array that starts on a vector boundary, so that no load straddles cache lines."""
-    padded = np.zeros(size + VECTOR_BYTES, dtype)
-    start = -np.int64(padded.ctypes.data) % VECTOR_BYTES // padded.itemsize
-    return padded[start : start + size]
-
-
-@register_jitable
-def new_records(count: int, size: int, like: NDArray[Any], width: int = 0) -> Memory:
-    """Zeroed memory for `count` records of `size` slots, in the precision of the array `like`.
-
-    A slot has `width` lanes; by default as many as fill a register.
-    """
-    width = width or VECTOR_BYTES // like.itemsize
-    return aligned_zeros(count * size * width, like.dtype).reshape(count, size, width)
-
-
-@register_jitable
-def raw_records(count: int, size: int, like: NDArray[Any]) -> Memory:
-    """As `new_records`, for memory that is always written before it is read."""
-    width = VECTOR_BYTES // like.itemsize
-    padded = np.empty((count * size + 1) * width, like.dtype)
-    start = -np.int64(padded.ctypes.data) % VECTOR_BYTES // padded.itemsize
-    return padded[start : start + count * size * width].reshape(count, size, width)
 
 
 class _PinnedLoad(ir.LoadInstr):

@@ -10,22 +10,28 @@ import os
 import pickle
 import subprocess
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 
 from fastkf._lanes import cache
 from fastkf._lanes.cpu import CPU_FAMILY, VECTOR_BYTES, usable_cores
 
 logger = logging.getLogger("fastkf.compile")
 
-STAGES_A_PROCESS = 3  # a process takes about as long to start as a stage to compile
 # By register width: a name for people, and LLVM's CPU and feature. Only x86 farms mix widths.
 _X86 = {32: ("AVX2", "x86-64-v3", "+avx"), 64: ("AVX-512", "x86-64-v4", "+avx512f")}
 _STORED = "stored"
+USUAL, RARE, OPTIONAL = "usual", "rare", "optional"  # the kinds of stage
+MAX_PROCESSES = 3  # that compile at once; more would spend most of their time starting
+
+_OFFERED: set[cache.Call] = set()
+_WAITING: deque[cache.Call] = deque()
+_HELPERS: list[threading.Thread] = []  # each feeds one child
 
 # The child must import this very copy of fastkf.
 _CHILD = f"""
@@ -40,6 +46,7 @@ def serve() -> None:
     """The child's part: compile each call that arrives, and say when it is on disk."""
     while sys.stdin.buffer.peek():  # type: ignore[union-attr]
         cache.compile_call(pickle.load(sys.stdin.buffer))
+        compile_stages(USUAL)
         cache.stored_signatures()
         print(f"\n{_STORED}", flush=True)
 
@@ -47,14 +54,14 @@ def serve() -> None:
 @contextlib.contextmanager
 def _child(settings: Mapping[str, str]) -> Iterator[Callable[[cache.Call], None]]:
     """A function that compiles in a new process, and raises OSError if that fails."""
-    folder = {"NUMBA_CACHE_DIR": str(numba.config.CACHE_DIR)}
+    ours = {"NUMBA_CACHE_DIR": str(numba.config.CACHE_DIR), "NUMBA_NUM_THREADS": "1"}
     with subprocess.Popen(
         [sys.executable, "-c", _CHILD],
         bufsize=0,
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
-        env={**os.environ, **folder, **settings},
+        env={**os.environ, **ours, **settings},
     ) as process:
         requests, replies = process.stdin, process.stdout
         assert requests
@@ -76,37 +83,53 @@ def _child(settings: Mapping[str, str]) -> Iterator[Callable[[cache.Call], None]
             process.kill()
 
 
-def compile_in_parallel(calls: list[cache.Call]) -> None:
-    """Load these calls, and compile those that the cache lacks on all cores."""
-    waiting = deque(call for call in calls if not cache.is_stored(call))
-    children = min(usable_cores(), len(waiting) // STAGES_A_PROCESS + 1) - 1
-
-    def work_off(
-        compile_call: Callable[[cache.Call], object], take: Callable[[], cache.Call]
-    ) -> None:
+def _next(take: Callable[[], cache.Call]) -> Iterator[cache.Call]:
+    with contextlib.suppress(IndexError):
         while True:
-            try:
-                call = take()
-            except IndexError:
-                return
-            compile_call(call)
+            yield take()
 
-    def help_out() -> None:
-        with contextlib.suppress(OSError), _child({}) as compile_there:  # what fails is done here
-            work_off(compile_there, waiting.pop)
 
+def _help_out() -> None:
+    with contextlib.suppress(OSError), _child({}) as compile_there:  # what fails is redone here
+        for call in _next(_WAITING.popleft):
+            compile_there(call)
+
+
+def compile_soon(call: cache.Call) -> None:
+    """Offer a stage that will be needed to the other cores, unless the cache has it."""
+    if call in _OFFERED or cache.is_stored(call):
+        return
+    _OFFERED.add(call)
+    _WAITING.append(call)
+    _HELPERS[:] = filter(threading.Thread.is_alive, _HELPERS)
     # In a program that embeds Python, `sys.executable` is that program.
     is_python = Path(sys.executable or "").name.lower().startswith("python")
-    if children > 0 and is_python and all(map(cache.can_store, waiting)):
-        with ThreadPoolExecutor(children) as pool:
-            for _ in range(children):
-                pool.submit(help_out)
-            try:
-                work_off(cache.compile_call, waiting.popleft)
-            finally:
-                waiting.clear()
-    for call in calls:
-        cache.compile_call(call)
+    if (
+        len(_HELPERS) + 1 < min(usable_cores(), MAX_PROCESSES)
+        and is_python
+        and cache.can_store(call)
+    ):
+        _HELPERS.append(threading.Thread(target=_help_out, name="fastkf-compile", daemon=True))
+        _HELPERS[-1].start()
+
+
+def compile_stages(*kinds: str) -> None:
+    """Load or compile each stage of these kinds that the code in use can call."""
+
+    def missing() -> list[cache.Call]:
+        wanted = (call for call in cache.STAGE_CALLS if cache.function_of(call).kind in kinds)
+        return [call for call in wanted if not cache.is_loaded(call)]
+
+    with global_compiler_lock:
+        while calls := missing():
+            for call in calls:
+                compile_soon(call)
+            for call in _next(_WAITING.pop):
+                cache.compile_call(call)
+            for helper in _HELPERS:
+                helper.join()
+            for call in calls:
+                cache.compile_call(call)
 
 
 def compile_for_other_cpus() -> None:

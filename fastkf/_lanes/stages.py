@@ -17,9 +17,7 @@ from numba.extending import lower_builtin
 from fastkf._lanes import cache
 from fastkf._lanes.bridge import Function
 from fastkf._lanes.decorators import stage_dispatcher
-from fastkf._lanes.processes import compile_in_parallel
-
-USUAL, RARE, OPTIONAL = "usual", "rare", "optional"
+from fastkf._lanes.processes import OPTIONAL, RARE, USUAL, compile_soon, compile_stages
 
 
 def stage(function: Function) -> Function:
@@ -35,17 +33,6 @@ def rare_stage(function: Function) -> Function:
 def optional_stage(function: Function) -> Function:
     """A stage that an option or a detector switches on."""
     return _register(function, OPTIONAL)
-
-
-def compile_stages(*kinds: str) -> None:
-    """Load or compile each stage of these kinds that the code in use can call."""
-    with global_compiler_lock:
-        while calls := [
-            call
-            for call in cache.STAGE_CALLS
-            if cache.function_of(call).kind in kinds and not cache.is_loaded(call)
-        ]:
-            compile_in_parallel(calls)
 
 
 def _address(call: cache.Call) -> int:
@@ -79,10 +66,12 @@ def _register(function: Any, kind: str) -> Any:
         key = staticmethod(function)
 
         def generic(self, args: Any, kwargs: Any) -> Any:
-            plain = (
+            plain = tuple(
                 types.intp if isinstance(a, types.Integer) else types.unliteral(a) for a in args
             )
-            return None if kwargs else signature(result_type, *plain)
+            if kind == USUAL:
+                compile_soon((function.__module__, function.__name__, plain))
+            return signature(result_type, *plain)
 
     infer_global(function, types.Function(Typing))
 
