@@ -38,6 +38,7 @@ class Flag(IntFlag):
     RADIATED = 2048
     POOR_FIT = 4096
     AMBIGUOUS = 8192
+    ONE_PROJECTION = 16384
 
     @classmethod
     def _missing_(cls, value: object) -> "Flag":

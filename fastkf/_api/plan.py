@@ -12,6 +12,7 @@ from fastkf._detector.particle import Particle
 from fastkf._errors import InputError
 from fastkf._fit.geometry import FitGeometry, fit_geometry
 from fastkf._fit.inputs import Options, Setup
+from fastkf._fit.prepare.projection import measured_axis
 from fastkf._fit.thresholds import (
     LOST_CHI2,
     LOST_HELIX_CHI2,
@@ -42,6 +43,7 @@ class Plan(NamedTuple):
     setups: tuple[Setup, ...]
     solver: Solver
     machine_code: KnownTypes
+    projection: tuple[float, float] | None  # the one view that the planes measure, if they have one
     with_model: bool = False  # for alignment: a robust fit keeps its linear model
 
 
@@ -85,13 +87,16 @@ def _plan(detector: Detector, particle: Particle, choices: tuple[tuple[str, Any]
     geometry = fit_geometry(detector, particle)
     layout, medium, field = geometry.layout, geometry.medium, geometry.medium.field.values
     momentum = chosen["momentum"] and chosen["momentum"] / particle.charge
+    drift, projection = bool(layout.planes["drift"].any()), measured_axis(detector)
     finest = layout.axes["precision"].max() ** -0.5
-    propagated, filtered = _finest_errors(geometry, chosen["robust"])
+    propagated, filtered = _finest_errors(geometry, chosen["robust"] or drift)
     options = Options(
         **{name: _for_kernels(name, chosen[name]) for name in Options._fields if name in OPTIONS},
         may_stop=not (chosen["truncated"] or particle._radiates),
         radiates=particle._radiates,
-        per_hit=chosen["smooth"] or chosen["robust"] or particle._radiates,
+        drift=drift,
+        one_projection=projection is not None,
+        per_hit=chosen["smooth"] or chosen["robust"] or particle._radiates or drift,
         retry=True,
         scan=field.shape[-1] > 2 and bool(field[..., 2].any()),
         narrow_stereo=geometry.narrow_stereo,
@@ -118,4 +123,4 @@ def _plan(detector: Detector, particle: Particle, choices: tuple[tuple[str, Any]
     if finest >= filtered and chosen["precision"] == "single" and not needs_double:
         single = options._replace(finest_precision=filtered**-2, retry=False)
         setups.insert(0, Setup(layout, coarse, single, singles, geometry.stereo))
-    return Plan(tuple(setups), solver, KnownTypes())
+    return Plan(tuple(setups), solver, KnownTypes(), projection)

@@ -21,6 +21,7 @@ from fastkf._fit.columns import (
     new_results,
 )
 from fastkf._fit.driver import fit_tracks
+from fastkf._fit.prepare.projection import blank_unmeasured
 from fastkf._fit.schedule import needs_more_digits
 from fastkf._lanes import Indices
 from fastkf._maths.jagged import select_lists
@@ -51,16 +52,22 @@ def _slice_edges(offsets: np.ndarray, threads: int) -> list[int]:
 
 
 def _by_hit(per_hit: HitResults) -> list[np.ndarray]:
-    arrays = per_hit.state.T, per_hit.covariance, per_hit.residuals.T, per_hit.weight, per_hit.model
+    arrays = (
+        per_hit.state.T,
+        per_hit.covariance,
+        per_hit.residuals.T,
+        per_hit.weight,
+        per_hit.side,
+        per_hit.model,
+    )
     return [each for each in arrays if len(each)]
 
 
 def _new_output(offsets: Indices, plan: Plan) -> Fitted:
     options, hits, per_hit = plan.setups[0].options, offsets.item(-1), NO_HIT_RESULTS
     if options.smooth or options.robust:
-        per_hit = new_hit_results(
-            hits * options.smooth, hits * options.robust, hits * plan.with_model
-        )
+        wanted = options.smooth, options.robust, options.smooth and options.drift, plan.with_model
+        per_hit = new_hit_results(*(hits * each for each in wanted))
     return Fitted(new_results(len(offsets) - 1), per_hit)
 
 
@@ -122,6 +129,8 @@ def _fit_in_slices(
     else:
         edges = list(itertools.pairwise(_slice_edges(offsets, thread_count(threads))))
         run_in_slices(lambda i, _: fit(*edges[i]), len(edges), 1, threads)
+    if plan.projection and not plan.with_model:
+        blank_unmeasured(results, per_hit, plan.projection)
     return Fitted(results, per_hit, sum(off_plane))
 
 
@@ -157,6 +166,8 @@ def hit_columns(per_hit: HitResults, plan: Plan) -> dict[str, np.ndarray]:
         columns = {f"smooth_{name}": per_hit.state[i] for i, name in enumerate(STATE)}
         columns["smooth_cov"] = per_hit.covariance
         columns |= dict(zip(RESIDUALS, per_hit.residuals, strict=True))
+    if options.smooth and options.drift:
+        columns["hit_side"] = per_hit.side
     if options.robust:
         columns["hit_weight"] = per_hit.weight
     return columns

@@ -62,6 +62,7 @@ class HitResults(NamedTuple):
     covariance: Memory  # float32 (hits, 15); writing these arrays is much of the smoother's time
     residuals: Memory  # float32 (RESIDUALS, hits)
     weight: Memory
+    side: Memory  # float32
     model: Floats  # (hits, MODEL_SIZE): each track's linear model, for alignment
     first: int
 
@@ -81,16 +82,17 @@ def new_results(tracks: int) -> Results:
 
 
 @register_jitable
-def new_hit_results(smoothed: int, weighed: int, modelled: int) -> HitResults:
+def new_hit_results(smoothed: int, weighed: int, sided: int, modelled: int) -> HitResults:
     """With room for so many hits in each part."""
     return HitResults(
         state=np.empty((5, smoothed)),
         covariance=np.empty((smoothed, 15), np.float32),
         residuals=np.empty((len(RESIDUALS), smoothed), np.float32),
         weight=np.empty(weighed),
+        side=np.empty(sided, np.float32),
         model=np.empty((modelled, MODEL_SIZE)),
         first=0,
     )
 
 
-NO_HIT_RESULTS = new_hit_results(0, 0, 0)
+NO_HIT_RESULTS = new_hit_results(0, 0, 0, 0)

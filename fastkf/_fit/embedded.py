@@ -69,7 +69,7 @@ def fit(
         table[0], table[1], table[2], absent, absent, absent, absent, absent, absent, absent
     )
     calibrate(columns, fitter.sensors, hits)
-    per_hit = new_hit_results(0, 0, 0)
+    per_hit = new_hit_results(0, 0, 0, 0)
     fit_tracks(bounds, hits, np.empty(0, np.bool_), fitter.setup, None, results, per_hit)
 
     reals, integers, state = results.reals, results.integers, np.empty((tracks, 5))

@@ -72,6 +72,8 @@ class Options(NamedTuple):
 
     may_stop: bool
     radiates: bool
+    drift: bool  # some planes give drift hits
+    one_projection: bool  # all strips are parallel
     per_hit: bool  # the smoother's covariance is needed at every node
     retry: bool  # give failed tracks other seeds and shorter ends
     scan: bool  # there is a field along z, in which a helix may turn any number of times

@@ -18,8 +18,9 @@ from fastkf._fit.core.last_covariance import smooth_last_hit
 from fastkf._fit.core.propagation import propagate_reference
 from fastkf._fit.core.smoothing import smooth_every_node, smooth_reference
 from fastkf._fit.hypotheses.momentum import solve_end_momentum
-from fastkf._fit.hypotheses.outliers import weigh_outliers
+from fastkf._fit.hypotheses.outliers import measure_hits, weigh_outliers
 from fastkf._fit.hypotheses.photons import propagate_radiating, weigh_photons
+from fastkf._fit.hypotheses.sides import weigh_sides
 from fastkf._fit.inputs import Layout, Options, Setup
 from fastkf._fit.output.hits import blank_hits, keep_smoothed, write_hits
 from fastkf._fit.output.linear_model import write_model
@@ -28,18 +29,21 @@ from fastkf._fit.prepare.crossings import follow_reference
 from fastkf._fit.prepare.summary import Prepared
 from fastkf._fit.schedule import wins
 from fastkf._fit.verdict import prepare_next_pass, reach_verdict
-from fastkf._lanes import Memory, inline_kernel, stage
+from fastkf._lanes import Floats, Indices, Memory, inline_kernel, stage
 from fastkf._propagation.cell_crossing import Propagator
 from fastkf._propagation.step_noise import EigenWork
 from fastkf._status import Status
 
 
 class Workspace(NamedTuple):
-    """The memory that a pass works in."""
+    """The memory that a block is seeded and fitted in."""
 
     propagator: Propagator
     memory: FilterMemory
+    seed_memory: FilterMemory  # in the precision of the propagation
     rows: Memory  # for `keep_smoothed`
+    scan: Floats  # for `seed_helices`
+    lane_pairs: Indices  # for `move_tracks`
 
 
 @stage
@@ -74,7 +78,7 @@ def _write_results(
         track["written"] = 1
         write_track(results, storage(part), lane, prepared, layout, options.charge)
         if options.smooth or options.robust:
-            write_hits(per_hit, index, prepared, work.memory.smoothed, work.rows, lane - first)
+            write_hits(per_hit, storage(part), lane, prepared, work.memory.smoothed, work.rows)
         if len(per_hit.model):
             model = per_hit.model[per_hit.first + start : per_hit.first + stop]
             write_model(model, part, work.propagator.legs, work.memory, lane, prepared, index)
@@ -119,10 +123,14 @@ def run_pass(
             smooth_reference(part, legs, memory, nodes)
         if options.smooth:
             keep_smoothed(part, memory, nodes, work.rows, per_hit)
-        if options.robust:
-            weigh_outliers(part, memory, nodes, options)
+        if options.robust or options.drift:
+            measure_hits(part, memory, nodes)
         if options.radiates:
             weigh_photons(part, legs, memory, nodes)
+        if options.robust:
+            weigh_outliers(part, memory, nodes, options)
+        if options.drift:
+            weigh_sides(part, memory, nodes)
         reach_verdict(without_views(part), memory, nodes, medium.ranges, options)
         _write_results(part, work, attempt, prepared, layout, options, results, per_hit)
 

@@ -16,7 +16,7 @@ from fastkf._fit.prepare.ordering import SortMemory
 from fastkf._fit.prepare.preparation import NEEDS_DIGITS, NOT_TAKEN, prepare_track
 from fastkf._fit.prepare.summary import Prepared
 from fastkf._fit.thresholds import MAX_SHORTENINGS, SUSPECT_CHI2
-from fastkf._lanes import Floats, Indices, Memory, inline_kernel, stage
+from fastkf._lanes import Floats, Indices, Memory, Structs, inline_kernel, stage
 from fastkf._status import Status
 
 WHOLE, HELIX, SHORTENED = range(3)
@@ -86,3 +86,23 @@ def prepare_attempt(
             write_failure(results, index, status)
             blank_hits(per_hit, prepared.offsets[index], prepared.offsets[index + 1])
     return longest
+
+
+@stage
+def line_up(queue: Indices, tracks: Structs, places: Indices) -> int:
+    """Queue the sound tracks by a counting sort, by group and then longest first.
+
+    `places` is zeros for each group and number of nodes. Returns how many there are.
+    """
+    for track in tracks:
+        if track["status"] == Status.OK.value:
+            places[track["group"], track["nodes"]] += 1
+    total = 0
+    for row in places:
+        for nodes in range(len(row) - 1, -1, -1):
+            row[nodes], total = total, total + row[nodes]
+    for index, track in enumerate(tracks):
+        if track["status"] == Status.OK.value:
+            queue[places[track["group"], track["nodes"]]] = index
+            places[track["group"], track["nodes"]] += 1
+    return total

@@ -109,3 +109,8 @@ PHOTON_HYSTERESIS = 1.0  # the log of the odds against a photon at which it is g
 PHOTON_CHANGE = 0.03  # of a loss, in a pass that has converged
 PHOTON_PASSES = 8  # later ones take no new photon and drop none, so that the fit can settle
 SHOWER_LENGTHS = 1.0  # radiation lengths; behind as many, an electron has become a shower
+
+# The sides of drift hits.
+SIDE_CHANGE = 0.1  # chi2, of any hit in a pass that has converged
+SIDE_ROUNDS = 8  # of the seed, at most
+LARGEST_LOG_ODDS = 30.0  # float32 holds such odds

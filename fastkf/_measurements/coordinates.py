@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkf._detector.detector import Detector
-from fastkf._detector.surface_tables import surface_tables
+from fastkf._detector.surface_tables import extents_in_u, surface_tables
 from fastkf._detector.surfaces import BOTH_VIEWS
 from fastkf._errors import InputError
 from fastkf._lanes import Indices, Memory, Structs, entry_point, inline_kernel, rare_stage, unsigned
@@ -60,13 +60,17 @@ class Coordinates(NamedTuple):
 def _modules_overlap(detector: Detector) -> tuple[bool, bool]:
     """Whether z alone may not tell a hit's plane, and whether the wrong one would matter."""
     surfaces, views, _ = surface_tables(detector)
-    shared = np.flatnonzero(np.diff(surfaces["z"]) == 0)
+    one, other = np.nonzero(np.triu(surfaces["z"][:, None] == surfaces["z"], 1))
     matter = ["true_cos", "true_sin", "scale", "shift", "sigma"]
-    differ = (views[matter][shared] != views[matter][shared + 1]).any()
-    poses = ["true_z", "true_dz_dx", "true_dz_dy"]
-    differ |= (surfaces[poses][shared] != surfaces[poses][shared + 1]).any()
+    differ = (views[matter][one] != views[matter][other]).any(axis=1)
+    poses = ["true_z", "true_dz_dx", "true_dz_dy", "drift"]
+    differ |= surfaces[poses][one] != surfaces[poses][other]
+    # Modules that lie side by side across their strips are told apart by u.
+    low, high = extents_in_u(detector)
+    apart = (low[one] >= high[other]) | (low[other] >= high[one]) | (views["sigma"][one] == 0)
+    apart &= views[["cos", "sin"]][one] == views[["cos", "sin"]][other]
     tilted = surfaces["dz_dx"].any() or surfaces["dz_dy"].any()
-    return bool(len(shared) or tilted), bool(differ)
+    return bool(len(one) or tilted), bool((differ & ~apart.all(axis=1)).any())
 
 
 def plane_columns(available: tuple[str, ...], detector: Detector, points: bool) -> list[str]:

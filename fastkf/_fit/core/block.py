@@ -164,6 +164,11 @@ class Node(Record):
     rival = Slot()  # 1 if its hit competes with that of the node before; likewise
     photon = Slots(2)  # the mean and variance of ln(p before / p after); only for electrons
     radiator = Slot()  # the radiation lengths around it; likewise
+    drift = Slot()  # mm from the wire; this and the rest only for drift hits
+    drift_variance = Slot()
+    is_round = Slot()  # 1 for a tube
+    side = Slot()  # the chance of the positive side less that of the negative
+    off_wire = Slot()  # mm: what the side adds to the value
 
 
 class History(Record):
@@ -184,7 +189,9 @@ class Smoothed(Record):
     state = Slots(5)
     adjoint = Slots(25)  # of the nodes after it
 
-    # Only in the robust fit.
+    # Only for weighing hits and their sides.
+    residual = Slot()  # unbiased, of the first view
+    residual_variance = Slot()
     chi2 = Slots(2)  # of the hit that each coordinate belongs to
     weight = Slots(2)  # in this pass
     odds = Slots(2)  # that the hit belongs to the track, against none of its plane's

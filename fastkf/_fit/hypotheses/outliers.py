@@ -48,7 +48,8 @@ def keep_hit_chi2(
     (u, v), (uu, uv, vv) = hit_residuals(block, k, state, covariance)
     joint = (u * u * vv - 2 * u * v * uv + v * v * uu) / (uu * vv - uv * uv)
     chi2 = where(Node(block, k).paired > 0, (joint, joint), (u * u / uu, v * v / vv))
-    Smoothed(memory.smoothed, k).chi2 = chi2
+    smoothed = Smoothed(memory.smoothed, k)
+    smoothed.chi2, smoothed.residual, smoothed.residual_variance = chi2, u, uu
     return chi2
 
 
@@ -135,6 +136,13 @@ def _measure_hit(block: Block, memory: FilterMemory, k: Index) -> None:
     keep_hit_chi2(block, memory, k, *smoothed_state(block, memory, k))
 
 
+@optional_stage
+def measure_hits(block: Block, memory: FilterMemory, nodes: int) -> None:
+    """Keep each hit's unbiased residual and chi2."""
+    for k in range(nodes):
+        _measure_hit(block, memory, k)
+
+
 @inline
 def _report(block: Block, sums: WeightSums, options: Options) -> None:
     track = Track(block)
@@ -150,6 +158,4 @@ def _report(block: Block, sums: WeightSums, options: Options) -> None:
 @optional_stage
 def weigh_outliers(block: Block, memory: FilterMemory, nodes: int, options: Options) -> None:
     """Set the hits' weights for the next pass."""
-    for k in range(nodes):
-        _measure_hit(block, memory, k)
     _report(block, reweigh(block, memory, nodes, 1.0, damping(block)), options)

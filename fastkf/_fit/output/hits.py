@@ -4,7 +4,7 @@ import numpy as np
 
 from fastkf._detector.surfaces import BOTH_VIEWS
 from fastkf._fit.columns import HitResults
-from fastkf._fit.core.block import SMOOTHED, TRACK, Block, FilterMemory
+from fastkf._fit.core.block import NODE, SMOOTHED, TRACK, Block, FilterMemory, Storage
 from fastkf._fit.core.node_update import hit_residuals
 from fastkf._fit.core.smoothing import smoothed_state
 from fastkf._fit.prepare.summary import UNUSED, Prepared
@@ -38,6 +38,8 @@ def blank_hits(out: HitResults, start: int, stop: int) -> None:
                 out.covariance[hit, i] = out.state[i % 5, hit] = out.residuals[i % 4, hit] = np.nan
         if len(out.weight):
             out.weight[hit] = np.nan
+        if len(out.side):
+            out.side[hit] = np.nan
 
 
 @inline_kernel
@@ -82,9 +84,15 @@ def _copy_covariance(out: HitResults, hit: Index, row: Memory) -> None:
 
 @optional_stage
 def write_hits(
-    out: HitResults, index: int, prepared: Prepared, smoothed: Memory, rows: Memory, lane: int
+    out: HitResults,
+    block: Storage,
+    in_block: int,
+    prepared: Prepared,
+    smoothed: Memory,
+    rows: Memory,
 ) -> None:
-    """An unused hit has a weight of 0, and NaN for the rest. `lane` counts within the window."""
+    """Those of one lane. An unused hit has a weight of 0, and NaN for the rest."""
+    index, lane = int(block.tracks[0, TRACK.number, in_block]), in_block % LANES
     track, start, stop = (
         prepared.tracks[index],
         prepared.offsets[index],
@@ -111,4 +119,9 @@ def write_hits(
         slot = SMOOTHED.weight + int(views == 2)
         out.weight[unsigned(out.first + hit)] = (
             0.0 if node == UNUSED else smoothed[unsigned(node), slot, lane]
+        )
+    for hit in range(start, stop if len(out.side) else start):
+        node = prepared.node_of[hit]
+        out.side[out.first + hit] = (
+            np.nan if node == UNUSED else np.sign(block.nodes[node, NODE.side, in_block])
         )

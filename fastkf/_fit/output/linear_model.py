@@ -10,7 +10,8 @@ from fastkf._lanes import Floats, Memory, Switch, inline_kernel, optional_stage
 from fastkf._propagation.cell_crossing import Leg
 
 # A row. Its PLANE is -1 after the track's last, if there is room. F leads from the row before.
-PLANE, QOP, STATE, TRANSPORT, VIEWS = 0, 1, 2, 6, 31
+# A drift hit measures its wire + SIDE times DRIFT; in a round tube SIDE includes the secant.
+PLANE, QOP, STATE, TRANSPORT, SIDE, DRIFT, VIEWS = 0, 1, 2, 6, 31, 32, 33
 # Each of its two views. WEIGHT is 1 / R, and INNOVATION the predicted residual over R. RESIDUAL is
 # the smoothed one, and HIT_WEIGHT the robust fit's. A view without a hit has a PRECISION of 0.
 COS, SIN, WEIGHT, INNOVATION, RESIDUAL, PRECISION, HIT_WEIGHT, GAIN, VIEW_SIZE = *range(8), 12
@@ -81,6 +82,8 @@ def write_model(
         row[PLANE], row[QOP] = prepared.hits[order[i]]["plane"], legs[k, LEG.qop, lane]
         for j, origin in enumerate((track["x"], track["y"], 0.0, 0.0)):
             row[STATE + j] = origin + block.nodes[k, NODE.reference + j, lane]
+        row[DRIFT] = drift = block.nodes[k, NODE.drift, lane]
+        row[SIDE] = block.nodes[k, NODE.off_wire, lane] / drift if drift else 0.0
         _join_legs(row, legs, before + 1, k, lane)
         _copy_views(row, block, memory, k, lane, block.stereo)
         count, before = count + 1, k

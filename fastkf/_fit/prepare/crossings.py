@@ -84,7 +84,7 @@ def _meet_tilted_planes(
                 value += lean * (dz_dx * x + dz_dy * y) - cos * track["x"] - sin * track["y"]
                 node[NODE.cos + view, lane] = cos + lean * dz_dx
                 node[NODE.sin + view, lane] = sin + lean * dz_dy
-                node[NODE.value + view, lane] = value
+                node[NODE.value + view, lane] = value + node[NODE.off_wire, lane]
 
 
 @inline_kernel

@@ -147,7 +147,9 @@ def _keep_extremes(part: Block, extremes: Vector) -> None:
 @inline
 def _begin_per_hit(part: Block, k: Index) -> None:
     node = Node(part, k)
-    node.full_precision, node.paired, node.rival, node.photon = node.precision, 0.0, 0.0, (0.0, 0.0)
+    for slot in range(NODE.full_precision, Node.SIZE):
+        node.write(slot, 0.0)
+    node.full_precision = node.precision
 
 
 @inline_kernel

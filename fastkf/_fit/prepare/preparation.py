@@ -13,6 +13,7 @@ from fastkf._fit.prepare.ordering import (
     is_in_order,
     put_in_order,
 )
+from fastkf._fit.prepare.projection import PINS
 from fastkf._fit.prepare.selection import drop_ambiguous, drop_steep_end, drop_strays
 from fastkf._fit.prepare.summary import UNUSED, Order, Prepared, station_of
 from fastkf._fit.thresholds import MAX_HITS, MIN_COORDINATES, STRAY_GAP
@@ -125,8 +126,11 @@ def _untangle(
 
 
 @inline_kernel
-def _summarise(track: np.void, order: Order, hits: Structs, layout: Layout) -> int:
+def _summarise(
+    track: np.void, order: Order, hits: Structs, layout: Layout, options: Options
+) -> int:
     """`order` is the hits that are used."""
+    track["coordinates"] += PINS * options.one_projection
     if track["coordinates"] < MIN_COORDINATES or track["first_station"] == track["last_station"]:
         return Status.TOO_FEW_HITS.value
     first = end_point(order, hits, layout, 0, 1)
@@ -175,4 +179,4 @@ def prepare_track(
         if used <= 0:
             return Status.NO_DIRECTION.value if used else Status.TOO_FEW_HITS.value
         order, untangled = order[:used], True
-    return _summarise(track, order, hits, layout)
+    return _summarise(track, order, hits, layout, options)

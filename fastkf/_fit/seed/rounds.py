@@ -15,6 +15,7 @@ from fastkf._fit.core.block import (
 from fastkf._fit.core.node_update import between_hits
 from fastkf._fit.hypotheses.momentum import end_qop, momentum_floor
 from fastkf._fit.hypotheses.outliers import reweigh
+from fastkf._fit.hypotheses.sides import reweigh_sides
 from fastkf._fit.hypotheses.stop import ends_inside, range_is_sharp, residual_range
 from fastkf._fit.inputs import Layout, Options
 from fastkf._fit.prepare.crossings import follow_reference
@@ -41,11 +42,17 @@ from fastkf._propagation.tables import Medium, load_cell
 
 
 @inline
+def _begin_annealing(block: Block) -> None:
+    track = Track(block)
+    track.hottest = where(track.nodes > 0, dense(limits.HOTTEST, track.nodes), 0.0)
+
+
+@inline
 def _begin(block: Block, options: Options) -> None:
     track = Track(block)
     track.passes, track.prior_is_fitted, track.score_to_beat = 0.0, 0.0, float("inf")
     track.middle_slope = (0.0, 0.0)
-    track.hottest = where(track.nodes > 0, dense(limits.HOTTEST, track.nodes), 0.0)
+    _begin_annealing(block)
     track.seed_momentum = maximum(
         dense(options.assumed_momentum, track.nodes), limits.FREE_MOMENTUM
     )
@@ -119,6 +126,31 @@ def _anneal(
             return
 
 
+@inline
+def _busy_lanes(block: Block) -> Lanes:
+    nodes = Track(block).nodes
+    return where(nodes > 0, dense(1.0, nodes), 0.0)
+
+
+@inline
+def _still_changing(block: Block, change: Lanes) -> Lanes:
+    Track(block).hottest = share = where(change > limits.SIDE_CHANGE, dense(1.0, change), 0.0)
+    return share
+
+
+@optional_stage
+def _choose_sides(
+    block: Block, memory: FilterMemory, nodes: int, setup: SeedSetup, follows: bool
+) -> None:
+    share = _busy_lanes(block)
+    for _ in range(limits.SIDE_ROUNDS):
+        fit_linear(block, memory, nodes, setup, follows, True)
+        share = _still_changing(block, reweigh_sides(block, memory, nodes, share))
+        if not any_lane(share > 0):
+            break
+    _begin_annealing(block)
+
+
 @stage
 def seed_block(
     block: Block,
@@ -137,6 +169,8 @@ def seed_block(
     if layout.has_outlines:
         follow_reference(storage(block), prepared, layout, medium.cells, False)
     for remaining in range(options.seed_rounds, 0, -1):
+        if options.drift and remaining == 1:
+            _choose_sides(block, memory, nodes, setup, follows)
         if options.robust and remaining == 1:
             _anneal(block, memory, nodes, setup, follows)
         result = fit_linear(block, memory, nodes, setup, follows, None)
