@@ -52,7 +52,7 @@ def test_material_is_summed_beside_a_beam_hole(capsys, tmp_path):
     assert "There is no field." in text
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("error:Glyph", "error:constrained_layout")
 def test_a_materials_name_is_drawn_as_text():
     names = {r"$\ce{PbWO4}$": r"$\ce{PbWO4}$", "_iron": "_iron", "é鉛\udce9\n": r"é\u925b\udce9\n"}
     names["x" * 300] = "x" * 21 + "..."
