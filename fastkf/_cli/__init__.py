@@ -1,6 +1,8 @@
 """The `fastkf` command. Each subcommand is a module that imports its heavy parts only to run."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import logging
@@ -55,6 +57,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = _parser().parse_args(argv)
     except SystemExit as stop:  # argparse has printed the help, the version or the mistake
         return int(stop.code or 0)
+    if argv is None:  # the process ends with the command, so Python need not sweep up before it
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name need not be valid text
         sys.stdout.reconfigure(errors="backslashreplace")
     handler = logging.StreamHandler()

@@ -97,25 +97,25 @@ def _fits_int64(decimal: Any) -> bool:
 
 class ParquetSource(ColumnSource):
     def __init__(self, file: StoredFile, stack: ExitStack) -> None:
-        self._stored, parquet = file, parquet_module()
+        parquet = parquet_module()
         with decoding(file):
-            self._file = parquet.ParquetFile(
+            self._parquet = parquet.ParquetFile(
                 stack.enter_context(file.open()),
                 buffer_size=_BUFFER,
                 pre_buffer=False,
                 page_checksum_verification=True,
             )
-            self._schema = self._file.schema_arrow
+            self._schema = self._parquet.schema_arrow
             fields = enumerate(self._schema)
             leaves = [leaf for i, field in fields for leaf in _leaves(field.type, field.name, (i,))]
-        super().__init__([ColumnName(n, n, (n.replace(".", "/"),)) for n, *_ in leaves])
+        super().__init__(file, [ColumnName(n, n, (n.replace(".", "/"),)) for n, *_ in leaves])
         self._leaves = dict(zip(self.names, leaves, strict=True))
 
     def type(self, name: str) -> ColumnType:
         return self._leaves[name].type
 
     def count(self) -> int:
-        return int(self._file.metadata.num_rows)
+        return int(self._parquet.metadata.num_rows)
 
     def _column(self, batch: Any, name: str) -> ak.Array:
         position, *path = self._leaves[name].path
@@ -131,10 +131,10 @@ class ParquetSource(ColumnSource):
         return _converted(pyarrow.nulls(0, self._schema.types[position]), tuple(path))
 
     def chunks(self, request: Request, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
-        total, metadata = self.count(), self._file.metadata
+        total, metadata = self.count(), self._parquet.metadata
         stop = total if stop is None else stop
         owners = [*{self._schema.names[self._leaves[name].path[0]]: 0 for name in request.names}]
-        with decoding(self._stored):
+        with decoding(self.file):
             if start >= stop:
                 yield Chunk({name: self._empty(name) for name in request.names}, 1.0)
                 return
@@ -147,7 +147,7 @@ class ParquetSource(ColumnSource):
             first = int(np.searchsorted(edges, start, side="right")) - 1
             low, step = int(edges[first]), max(1, request.size * total // max(values, total))
             chosen = range(first, min(int(np.searchsorted(edges, stop)), len(groups)))
-            for batch in self._file.iter_batches(
+            for batch in self._parquet.iter_batches(
                 min(step, total), chosen, owners, use_threads=False
             ):
                 high = low + len(batch)

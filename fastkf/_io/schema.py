@@ -8,6 +8,8 @@ from typing import NamedTuple
 import awkward as ak
 import numpy as np
 
+from fastkf._io.storage.locations import StoredFile
+
 MAX_NESTING = 16  # of records and lists; a column that lies deeper cannot be read
 
 
@@ -46,6 +48,7 @@ class ColumnType(NamedTuple):
     shape: tuple[int | None, ...]  # of one entry; None is a list of any length
     kind: str  # NumPy's letter for the type of number, or "" for anything else
     description: str = "numbers"
+    is_opaque: bool = False  # the library cannot read it, so it may hide numbers
 
 
 def type_of(content: ak.types.Type) -> ColumnType:
@@ -87,8 +90,8 @@ class Request(NamedTuple):
 class ColumnSource:
     """The columns of one tree, Parquet file or text table."""
 
-    def __init__(self, columns: Sequence[ColumnName]) -> None:
-        self.columns = numbered(columns)
+    def __init__(self, file: StoredFile, columns: Sequence[ColumnName]) -> None:
+        self.file, self.columns = file, numbered(columns)
         self.names = [column.name for column in self.columns]
         self.notes: dict[str, str] = {}  # by kind, what the user should be warned of
         self.friends: dict[str, Mapping[str, str | int]] = {}  # fingerprints of other files read

@@ -14,8 +14,6 @@ from fastkf._io.storage.locations import Address, PathLike, StoredFile, stored_f
 from fastkf._io.text.numbers import Kind
 from fastkf._io.text.table import TextTable
 
-__all__ = ["Request", "TextSource", "open_source", "source_of"]
-
 _TEXT_COST = 8  # a line of text takes the memory of about this many binary hits
 
 
@@ -26,7 +24,7 @@ class TextSource(ColumnSource):
         self._table = TextTable(file, is_known)
         if self._table.dialect.names is None:
             raise InputError(f"{file} has no header line with column names, such as event,x,y,z")
-        super().__init__([ColumnName(name, name) for name in self._table.dialect.names])
+        super().__init__(file, [ColumnName(name, name) for name in self._table.dialect.names])
         self._positions = {name: position for position, name in enumerate(self.names)}
         self.notes = self._table.notes
 
@@ -71,9 +69,13 @@ def source_of(
 def open_source(
     name: PathLike | Address, tree: str, is_known: Callable[[str], bool]
 ) -> Iterator[ColumnSource]:
-    address = Address.parse(name)
+    """`tree` is the one to read unless the name gives another, as in hits.root:raw."""
+    address, notes = Address.parse(name), dict[str, str]()
     with (
-        stored_file(address.file) as file,
+        stored_file(address.file, notes) as file,
         source_of(file, address.tree or tree, is_known) as source,
     ):
+        if address.tree and not isinstance(source, TreeSource):
+            raise InputError(f"{file} is not a ROOT file, so it has no tree {address.tree!r}")
+        source.notes.update(notes)
         yield source

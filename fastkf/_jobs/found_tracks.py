@@ -11,7 +11,7 @@ from fastkf._api.tracks import Tracks
 from fastkf._errors import InputError
 from fastkf._io.hits.batches import Batch
 from fastkf._io.hits.hit_file import HitFile
-from fastkf._maths.jagged import offsets_of
+from fastkf._maths.jagged import list_numbers, offsets_of
 
 PROBED_HITS = 100_000
 
@@ -35,7 +35,7 @@ def copies_by_hit(fitter: Fitter, hits: HitFile) -> list[str]:
 
 def as_tracks(events: Batch, tracks: Tracks, by_hit: Collection[str]) -> Batch:
     """Each track with its own hits, and with its event's labels and other columns."""
-    entries = np.repeat(np.arange(len(events.offsets) - 1), tracks._nesting[0])
+    entries = list_numbers(offsets_of(tracks._nesting[0]))
     counts = ak.to_numpy(ak.num(tracks["hit_index"]))
     rows = ak.to_numpy(ak.flatten(tracks["hit_index"])) + np.repeat(events.offsets[entries], counts)
     copies = {}

@@ -87,7 +87,7 @@ def other_axis(evidence: Evidence, share: float) -> str | None:
         if evidence[axis] > share * evidence["extended"]:
             return (
                 f"the tracks seem to run along {axis}, but the planes are stacked along z; "
-                f"turn the axes with --column hit_x={x} --column hit_y={y} --column hit_z={axis}"
+                f"permute the axes with --column hit_x={x} --column hit_y={y} --column hit_z={axis}"
             )
     return None
 
@@ -158,8 +158,8 @@ def _why_unfitted(statuses: Counter[str]) -> str:
     failures = Counter({name: n for name, n in statuses.items() if name != Status.OK.name})
     ((name, count),), total = failures.most_common(1), statuses.total()
     return (
-        f"only {statuses[Status.OK.name]:,} of {total:,} tracks are fitted, and {count / total:.0%} "
-        f"have the status {name}. {_ADVICE.get(Status[name], _MISFIT)}"
+        f"only {statuses[Status.OK.name]:,} of {total:,} tracks are fitted, and "
+        f"{count / total:.0%} have the status {name}. {_ADVICE.get(Status[name], _MISFIT)}"
     )
 
 

@@ -61,8 +61,8 @@ def _side_view(axes: Axes, detector: Detector, limits: np.ndarray, axis: int) ->
         axes.axvspan(*ends, color=FIELD_COLOUR, lw=0, zorder=0)
         legend.append(Patch(color=FIELD_COLOUR, label="field_range"))
     colours = ["#8c96a3", *colormaps["Set2"](range(7))]
-    by_depth = sorted(shapes, key=lambda name: -np.ptp(np.array(shapes[name])[..., 0], 1).sum())
-    for i, name in enumerate(by_depth):
+    by_thickness = sorted(shapes, key=lambda name: -np.ptp(np.array(shapes[name])[..., 0], 1).sum())
+    for i, name in enumerate(by_thickness):
         colour = colours[i % len(colours)]
         # An outline keeps a slab in sight that is thinner than a pixel.
         slabs = PolyCollection(shapes[name], color=colour, linewidths=0.15, snap=False)
@@ -98,17 +98,17 @@ def _pixels(limits: np.ndarray) -> tuple[np.ndarray, ...]:
     return np.meshgrid(*(np.linspace(low, high, PIXELS) for low, high in limits[:2]))
 
 
-def _live_planes(axes: Axes, detector: Detector, limits: np.ndarray) -> None:
+def _active_planes(axes: Axes, detector: Detector, limits: np.ndarray) -> None:
     x, y = (grid.ravel() for grid in _pixels(limits))
     areas, counts = np.unique(surface_tables(detector).areas, return_counts=True)
-    live = np.zeros(len(x))
+    active = np.zeros(len(x))
     for k, count in enumerate(counts):
-        live += count * on_planes(areas, np.full(len(x), k), x, y)
+        active += count * on_planes(areas, np.full(len(x), k), x, y)
     for values, bounds in (x, detector.x_range), (y, detector.y_range):
-        live *= (values >= bounds[0]) & (values <= bounds[1]) if bounds else 1
+        active *= (values >= bounds[0]) & (values <= bounds[1]) if bounds else 1
     colours = ListedColormap(colormaps["Reds"](np.linspace(0.15, 0.85, 256)))
-    image = np.ma.masked_equal(live.reshape(PIXELS, PIXELS), 0)
-    _front_view(axes, image, limits, colours, "live planes")
+    image = np.ma.masked_equal(active.reshape(PIXELS, PIXELS), 0)
+    _front_view(axes, image, limits, colours, "active planes")
     axes.set_title("Planes that a line along $z$ hits", fontsize=10)
 
 
@@ -167,6 +167,6 @@ def detector_figure(detector: Detector, extent: np.ndarray, line: BudgetLine) ->
         _set_plain(text, str(patch.get_label()))
     _profiles(material, field, line)
     planes, front = right.subplots(2)
-    _live_planes(planes, detector, limits)
+    _active_planes(planes, detector, limits)
     _front_field(front, detector, limits, line)
     return figure

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastkf._errors import InputError
 from fastkf._io.results.reader import StoredResults
+from fastkf._maths.jagged import list_numbers, offsets_of
 from fastkf._report.identity import entries_of
 from fastkf._report.scores import STATE, share
 from fastkf._status import Status
@@ -26,8 +27,7 @@ class Matched(NamedTuple):
 
 def _flat(column: ak.Array) -> tuple[np.ndarray, np.ndarray]:
     """A jagged column's values, and the entry of each."""
-    counts = ak.to_numpy(ak.num(column))
-    return ak.to_numpy(ak.flatten(column)), np.repeat(np.arange(len(counts)), counts)
+    return ak.to_numpy(ak.flatten(column)), list_numbers(offsets_of(ak.to_numpy(ak.num(column))))
 
 
 def _key(high: np.ndarray, low: np.ndarray) -> np.ndarray:
@@ -51,7 +51,7 @@ def match(results: StoredResults, events: Mapping[str, Any], min_planes: int) ->
     index, track = _flat(fits["hit_index"])
     if (entry_of < 0).any() or (index >= sizes[entry_of[track]]).any():
         raise InputError("the truth holds other events than the fitted tracks")
-    hit = index + (np.cumsum(sizes) - sizes)[entry_of[track]]
+    hit = index + offsets_of(sizes)[entry_of[track]]
     lengths, fitted = np.bincount(track, minlength=len(entry_of)), fits["status"] == Status.OK
 
     pairs, counts = np.unique(_key(track, source[hit]), return_counts=True)
@@ -75,7 +75,7 @@ def match(results: StoredResults, events: Mapping[str, Any], min_planes: int) ->
 
     path = {name: _flat(events[f"true_path_{name}"])[0] for name in PATH}
     keys = _key(_key(_flat(events["true_path_track"])[1], path["track"]), path["layer"])
-    first_layer = np.append(layer[hit], 0)[np.cumsum(lengths) - lengths]
+    first_layer = np.append(layer[hit], 0)[offsets_of(lengths)[:-1]]
     at = np.full(len(entry_of), -1)
     at[longest] = _look_up(keys, _key(particle_of, first_layer)[longest])
     truth = {f"true_{name}": np.append(path[name], np.nan)[at] for name in STATE}

@@ -18,7 +18,7 @@ from fastkf._detector.field.grid import (
     regular,
 )
 from fastkf._detector.field.magnet import FieldMap
-from fastkf._errors import InputError, listing, unknown
+from fastkf._errors import InputError, listing, naming, unknown
 from fastkf._io.fields.columns import Conversion, from_columns, is_map_column, pick_columns
 from fastkf._io.storage.locations import Address, PathLike, StoredFile, stored_file
 from fastkf._io.storage.urls import Url
@@ -87,9 +87,7 @@ def read_field_map(
             centre = convert.offset.tolist()
             return FieldMap(*regular(mirrored(found, planes, centre), allowed, centre))
     except InputError as error:
-        raise (
-            error if str(address.file) in str(error) else InputError(f"{address}: {error}")
-        ) from None
+        raise InputError(naming(address, str(error), address.file)) from None
 
 
 def _words(given: object, option: str) -> list[str]:

@@ -20,12 +20,11 @@ from fastkf._io.hits.batches import (
 )
 from fastkf._io.hits.layout import FileLayout, Selection, quantity, select
 from fastkf._io.hits.padding import refuse_filler, refuse_unnamed_count, without_padding
-from fastkf._io.root.tree_source import TreeSource
 from fastkf._io.schema import Chunk, ColumnSource, Request
-from fastkf._io.sources import TextSource, source_of
+from fastkf._io.sources import TextSource, open_source
 from fastkf._io.storage import spool
 from fastkf._io.storage.connection import replaced
-from fastkf._io.storage.locations import Address, PathLike, StoredFile, stored_file
+from fastkf._io.storage.locations import Address, PathLike
 from fastkf._io.units import parse_heading
 
 MAX_EVENT_ROWS = 10_000_000  # an event is held whole; far more means a constant event column
@@ -33,8 +32,8 @@ COARSE_TIME = 1.0  # ns; light takes that long between close planes
 
 
 class HitFile:
-    def __init__(self, file: StoredFile, source: ColumnSource, selection: Selection) -> None:
-        self.file, self.source, self.selection = file, source, selection
+    def __init__(self, source: ColumnSource, selection: Selection) -> None:
+        self.file, self.source, self.selection = source.file, source, selection
         self.by_row = all(source.depth(name) == 0 for name in selection.hits.values())
         self._keys = list(row_keys(selection).values()) if self.by_row else []
         self.copy_types: dict[str, str] | None = None  # set it, if known, to save a pass
@@ -184,19 +183,12 @@ def open_hits(
 ) -> Iterator[HitFile]:
     """Open a file of hits. `needed` picks, from the hit columns at hand, those to read."""
     own_names = {parse_heading(name).name for name in layout.columns.values() if name}
-    address, notes = Address.parse(name), dict[str, str]()
 
     def is_known(heading: str) -> bool:
         return bool(quantity(heading)) or parse_heading(heading).name in own_names
 
-    with (
-        stored_file(address.file, notes) as file,
-        source_of(file, address.tree or layout.tree, is_known) as source,
-    ):
-        if address.tree and not isinstance(source, TreeSource):
-            raise InputError(f"{file} is not a ROOT file, so it has no tree {address.tree!r}")
-        source.notes.update(notes)
-        yield HitFile(file, source, select(layout, source, needed, whole_events))
+    with open_source(name, layout.tree, is_known) as source:
+        yield HitFile(source, select(layout, source, needed, whole_events))
 
 
 class ScatterCheck:

@@ -238,9 +238,7 @@ def select(
     except InputError as error:  # the file's own names say more than ours
         need = error.need if isinstance(error, MissingColumns) else str(error)
         hint = "; ".join(["map other names with --column OURS=YOURS", *source.notes.values()])
-        opaque = [
-            c.name for c in source.columns[:100] if "uproot" in source.type(c.name).description
-        ]
+        opaque = [c.name for c in source.columns[:100] if source.type(c.name).is_opaque]
         hint += f"; uproot cannot read {listing(opaque)}" if opaque else ""
         at_hand = f". The file has: {listing(source.names)}; {hint}"
         raise MissingColumns(need, at_hand) from None

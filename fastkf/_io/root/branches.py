@@ -24,9 +24,9 @@ class TreeColumn(NamedTuple):
 
 def _unreadable(branch: Any) -> ColumnType:
     try:
-        return ColumnType((), "", f"{branch.typename}, which uproot cannot read as an array")
+        return ColumnType((), "", f"{branch.typename}, which uproot cannot read as an array", True)
     except Exception:
-        return ColumnType((), "", "a type that uproot does not know")
+        return ColumnType((), "", "a type that uproot does not know", True)
 
 
 def _has_packed_member(file: Any, typename: str, depth: int = 0) -> bool:

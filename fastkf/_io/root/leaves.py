@@ -13,6 +13,7 @@ import numpy as np
 import uproot
 
 from fastkf._io.schema import ColumnType, nested
+from fastkf._maths.jagged import offsets_of, select_lists
 
 _PACKED_LEAVES = {"TLeafD32": "f8", "TLeafF16": "f4"}
 _PACKED_MEMBERS = {9: "f8", 19: "f4"}  # Double32_t and Float16_t, by their streamer's type
@@ -123,14 +124,15 @@ def _is_packed(leaf: Any) -> bool:
 
 
 def _gathered(data: np.ndarray, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    if (total := sizes.sum()) == len(data):
+    if sizes.sum() == len(data):
         return data
-    return data[np.repeat(starts - (np.cumsum(sizes) - sizes), sizes) + np.arange(total)]
+    bounds = np.append(np.column_stack([starts, starts + sizes]), 0)  # every other list is a gap
+    return data[select_lists(bounds, np.arange(0, len(bounds) - 1, 2))[1]]
 
 
 def _entry_bytes(branch: Any, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
     lists = branch.array(uproot.AsJagged(uproot.AsDtype("u1")), entry_start=start, entry_stop=stop)
-    return ak.to_numpy(ak.flatten(lists)), np.append(0, np.cumsum(ak.to_numpy(ak.num(lists))))
+    return ak.to_numpy(ak.flatten(lists)), offsets_of(ak.to_numpy(ak.num(lists)))
 
 
 def read_memberwise(branch: Any, member: str, start: int, stop: int) -> ak.Array | None:

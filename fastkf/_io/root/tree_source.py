@@ -20,7 +20,7 @@ from fastkf._io.storage.urls import redact
 
 class TreeSource(ColumnSource):
     def __init__(self, file: StoredFile, name: str, stack: ExitStack) -> None:
-        self._file, self._tree = file, open_tree(stack, file, name)
+        self._tree = open_tree(stack, file, name)
         self._is_ttree = isinstance(self._tree, uproot.TTree)
         friends, lost = [], []
         with decoding(file):
@@ -35,7 +35,7 @@ class TreeSource(ColumnSource):
                     lost.append(f"{element.member('fName')} ({cause})")
                 else:
                     columns += friends[-1].columns({column.names.name for column in columns})
-        super().__init__([column.names for column in columns])
+        super().__init__(file, [column.names for column in columns])
         self._columns = dict(zip(self.names, columns, strict=True))
         self._type = functools.cache(lambda name: self._columns[name].type())
         self.friends = {redact(f.recorded): f.file.fingerprint() for f in friends if f.recorded}
@@ -43,7 +43,7 @@ class TreeSource(ColumnSource):
             self.notes["friends"] = f"friend trees are left out: {'; '.join(lost)}"
 
     def type(self, name: str) -> ColumnType:
-        with decoding(self._file):
+        with decoding(self.file):
             return self._type(name)
 
     def count(self) -> int:
@@ -79,7 +79,7 @@ class TreeSource(ColumnSource):
     def chunks(self, request: Request, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
         total, columns = self.count(), [self._columns[name] for name in request.names]
         stop = total if stop is None else stop
-        with decoding(self._file):
+        with decoding(self.file):
             blocks, values = self._blocks(columns)
             step = request.size * total / max(values, total, 1)
             # Cutting inside a block would decompress it twice.
@@ -88,7 +88,7 @@ class TreeSource(ColumnSource):
                 if cuts[-1] < block < stop and following - cuts[-1] > step:
                     cuts.append(block)
         for low, high in pairwise([*cuts, stop]):
-            with decoding(self._file):
+            with decoding(self.file):
                 self._prefetch(columns, low, high)
                 arrays = {n: c.read(low, high) for n, c in zip(request.names, columns, strict=True)}
             for name, array in arrays.items():

@@ -37,7 +37,7 @@ def linked_entries(
 
     `urls` are the folder's as it was asked for, and after redirections.
     """
-    parsed, entries = _Links(page, urls[1]), {}
+    parsed, entries = _Links(page, urls[1]), dict[str, bool]()
     folders = {_place(urljoin(url, ".")) for url in urls}
     for link in parsed.links:
         with suppress(ValueError):  # not a URL

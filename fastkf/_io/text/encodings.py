@@ -9,11 +9,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO
 
-from fastkf._errors import InputError, listing
+from fastkf._errors import InputError
 from fastkf._io.storage.locations import PathLike, StoredFile, stored_file
 from fastkf._io.storage.urls import Url, redact
-
-__all__ = ["PathLike", "describe", "listing", "open_text", "read_text"]
 
 MAX_WHOLE_TEXT = 1 << 24  # characters of a detector file
 MAX_EXPANSION = 250  # tables of measurements shrink 3 to 30 times, and gzip's best is 1,030
