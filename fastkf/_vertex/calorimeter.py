@@ -11,10 +11,10 @@ from fastkf._detector.detector import Detector
 from fastkf._detector.material.material import Material
 from fastkf._detector.particle import Particle
 from fastkf._detector.surface_tables import surface_tables
-from fastkf._fit.thresholds import ABSORBER_DEPTH
+from fastkf._fit.thresholds import ABSORBER_LOSS
 from fastkf._lanes import Floats, Indices, Structs
 from fastkf._propagation.cells import field_layers, pieces_between
-from fastkf._propagation.medium import depth, radiation_lengths, usual
+from fastkf._propagation.medium import mip_loss, radiation_lengths, usual
 
 # Gap g lies between the stations g - 1 and g. The first and the last are outside the planes.
 GAP = np.dtype(
@@ -60,8 +60,8 @@ def _gap(detector: Detector, particle: Particle, low: float, high: float) -> tup
     middles = low + np.cumsum(sizes) - sizes / 2
     centre = np.average(middles, weights=shares)
     thickness = math.sqrt(np.average(12 * (middles - centre) ** 2 + sizes**2, weights=shares))
-    loss, scattering = depth(pieces, particle), radiation_lengths(pieces)
-    return centre, thickness, shares.sum(), scattering, loss / thickness, loss >= ABSORBER_DEPTH
+    loss, scattering = mip_loss(pieces, particle), radiation_lengths(pieces)
+    return centre, thickness, shares.sum(), scattering, loss / thickness, loss >= ABSORBER_LOSS
 
 
 @functools.lru_cache(maxsize=8)

@@ -185,7 +185,7 @@ def _read_events_file(output: Path | Url, metadata: Mapping[str, Any]) -> dict[s
 
 
 def read_results(path: PathLike | Url, names: Collection[str] | None = None) -> StoredResults:
-    """Read a ROOT or Parquet output of `fastkf fit`, with all the tracks' columns or those named."""
+    """Read a ROOT or Parquet output of `fastkf fit`. `names` picks among the tracks' columns."""
     with stored_file(path) as file:
         metadata, events = _metadata(file), None
         for record in metadata.get("merged", [metadata]):
