@@ -9,7 +9,7 @@ from fastkf._errors import unknown
 
 NOISE_METHODS = ("series", "mankel", "none", "eig", "paper")
 DIRECTIONS = ("auto", "order", "time", "up", "down")
-FIT, FINDING = "the fit", "track finding"  # the groups of flags in the help
+FIT, FINDING, VERTEX = "the fit", "track finding", "the event"  # the groups of flags in the help
 
 
 class Option(NamedTuple):
@@ -85,6 +85,19 @@ class FitOptions(TypedDict, total=False):
             parse=float,
             metavar="GEV",
             group=FINDING,
+        ),
+    ]
+    vertex: Annotated[
+        bool, Option(False, "add each event's vertex, muon and hadrons' energy", group=None)
+    ]
+    muon_range: Annotated[
+        float | None,
+        Option(
+            None,
+            "a muon goes at least as far as one of this momentum, in GeV/c; by default 0.9",
+            parse=float,
+            metavar="GEV",
+            group=None,
         ),
     ]
     threads: Annotated[

@@ -13,7 +13,8 @@ from fastkf._io.hits.batches import run_starts
 from fastkf._lanes import Indices
 from fastkf._maths.jagged import list_numbers, offsets_of
 from fastkf._measurements.table import Measurements
-from fastkf._vertex.events import MUON_RANGE, Setting, reconstruct_events
+from fastkf._vertex.events import Setting, reconstruct_events
+from fastkf._vertex.muon import MUON_RANGE
 
 UNGROUPED = (
     "--vertex needs events: add --find, or group the tracks, with a list of them for each event, "
@@ -38,13 +39,13 @@ def _given_events(hits: Any, given: FlatHits) -> tuple[np.ndarray, Indices]:
     names = column_names(hits)
     if given.nesting:
         counts = given.nesting[0]
-        if "event" not in names and len(given.nesting) == 1:
+        if "event" not in names:
             return np.arange(len(counts)), counts
-        if "event" in names and len(given.nesting) == 1 and ak.Array(hits["event"]).ndim == 1:
+        if len(given.nesting) == 1 and ak.Array(hits["event"]).ndim == 1:
             return np.asarray(hits["event"]), counts
         return np.where(counts > 0, np.append(given.event, 0)[offsets_of(counts)[:-1]], -1), counts
-    has_runs = "run" in names and np.shape(hits["run"][:1]) == (1,)
-    runs = [np.asarray(hits["run"])] if has_runs and len(hits["run"]) == len(given.event) else []
+    runs = [np.asarray(hits["run"])] if "run" in names and ak.Array(hits["run"]).ndim == 1 else []
+    runs = [run for run in runs if len(run) == len(given.event)]
     firsts = np.flatnonzero(run_starts([given.event, *runs]))
     if "event" not in names or ("track" not in names and 0 < len(firsts) == len(given.event)):
         raise InputError(UNGROUPED)
@@ -66,12 +67,16 @@ def with_events(
     tracks: Tracks, hits: Any, given: FlatHits, measured: Measurements, setting: Setting
 ) -> Tracks:
     """`given` and `measured` are the `hits` that the tracks were found in or fitted to."""
+    columns = dict(tracks)
     if "hit_index" in tracks:
         numbers, counts, owner = given.event, tracks._nesting[0], _owners(tracks, given, measured)
     else:
         (numbers, counts), owner = _given_events(hits, given), list_numbers(measured.offsets)
         measured = measured._replace(offsets=measured.offsets[offsets_of(counts)])
-    events, by_track = reconstruct_events(tracks, counts, measured, owner, setting)
+        if "track" in column_names(hits):
+            labels = ak.to_numpy(ak.ravel(ak.Array(hits["track"])))
+            columns |= {"track": labels} if len(labels) == tracks.size else {}
+    events, by_track = reconstruct_events(columns, counts, measured, owner, setting)
     result = Tracks({**tracks, **by_track}, tracks._nesting, tracks._unmatched_hits)
     result.events = {"event": numbers} | events
     return result

@@ -1,5 +1,6 @@
 """The track fit."""
 
+import copy
 import functools
 import json
 import logging
@@ -10,8 +11,9 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastkf._api.events import vertex_options, with_events
 from fastkf._api.finder import Finder, finding_options, found_tracks
-from fastkf._api.hit_arrays import column_names, flatten_hits, only_columns
+from fastkf._api.hit_arrays import FlatHits, column_names, flatten_hits, only_columns
 from fastkf._api.plan import make_plan
 from fastkf._api.run_fit import fit_hits, fit_measurements, hit_columns, track_columns
 from fastkf._api.state_at_z import extrapolate_tracks
@@ -28,8 +30,9 @@ from fastkf._maths.jagged import as_awkward
 from fastkf._maths.threads import thread_count
 from fastkf._measurements.matching import sensors_of
 from fastkf._measurements.readouts import choose_readout
-from fastkf._measurements.table import Readout
+from fastkf._measurements.table import Measurements, Readout
 from fastkf._options import FitOptions, recorded, takes_options, with_defaults
+from fastkf._vertex.events import Setting
 
 logger = logging.getLogger("fastkf")
 
@@ -70,6 +73,7 @@ class Fitter:
         if chosen["range"] and chosen["truncated"]:
             raise InputError("a truncated track has no range: choose one of the two options")
         self._threads = chosen.pop("threads")
+        self._vertex = vertex_options(chosen.pop("vertex"), chosen.pop("muon_range"))
         thread_count(self._threads)
         self._particle = as_particle(chosen["particle"])
         momentum = self.detector.momentum if chosen["momentum"] is None else chosen["momentum"]
@@ -103,7 +107,8 @@ class Fitter:
                 self._check_input(events.off_plane(), len(events.table))
             found = self._finder.find(events, self._threads)
             fitted = fit_measurements(found.hits, self._plan, self._threads, found.cut_short)
-            return found_tracks(given, events, found, fitted, self._plan)
+            tracks = found_tracks(given, events, found, fitted, self._plan)
+            return self._with_events(tracks, hits, given, events) if self._vertex else tracks
 
         given = flatten_hits(hits, names, offsets)
         fitted = fit_hits(given, readout, self.detector, self._plan, self._threads)
@@ -112,9 +117,25 @@ class Fitter:
         columns = {"event": given.event} | track_columns(fitted.results)
         for name, values in hit_columns(fitted.per_hit, self._plan).items():
             columns[name] = as_awkward(values, given.offsets)
-        return Tracks(columns, given.nesting, fitted.off_plane)
+        tracks = Tracks(columns, given.nesting, fitted.off_plane)
+        if not self._vertex:
+            return tracks
+        measured = readout.measure(given.columns, given.offsets, self.detector)
+        return self._with_events(tracks, hits, given, measured)
 
     __call__ = fit
+
+    def _with_events(
+        self, tracks: Tracks, hits: Any, given: FlatHits, measured: Measurements
+    ) -> Tracks:
+        least = self._vertex["muon_range"]
+        setting = Setting(self.detector, self._particle, self.extrapolate, least, self._threads)
+        return with_events(tracks, hits, given, measured, setting)
+
+    def _without_vertex(self) -> "Fitter":
+        plain = copy.copy(self)
+        plain._vertex = {}
+        return plain
 
     def extrapolate(self, tracks: Mapping[str, Any], z: ArrayLike) -> dict[str, np.ndarray]:
         """The x, y, tx, ty, qop and cov of `tracks` at `z`, which is one number or one a track.
@@ -165,15 +186,17 @@ class Fitter:
 
     def settings(self) -> dict[str, Any]:
         """All that the results depend on, as JSON would return it."""
-        settings = {
-            "options": recorded(self._options),
+        settings: dict[str, Any] = {
+            "options": recorded(self._options) | self._vertex,
             "detector": self.detector._describe(),
             "field_hash": field_hash(self.detector.field),
         }
+        if self._vertex:
+            settings["hadron_calibration"] = self.detector.hadron_calibration
         return dict(json.loads(json.dumps(settings)))
 
     def __repr__(self) -> str:
-        options = recorded(self._options) | {"particle": self._particle.name}
+        options = recorded(self._options) | self._vertex | {"particle": self._particle.name}
         listed = ", ".join(f"{name}={value!r}" for name, value in options.items())
         return f"Fitter({self.detector!r}, {listed})"
 

@@ -12,7 +12,7 @@ from typing import Any
 
 def given_options(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     """The options that the user set, so that the defaults stay the library's."""
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
 
 
 @contextmanager

@@ -46,7 +46,14 @@ def fill_cache(fitter: Fitter) -> Path:
     folder = folder_to_fill()
     for hits in _straight_tracks(fitter.detector):
         if _can_read(fitter, hits):
-            for stage in _stages(fitter):
+            for stage in _stages(fitter._without_vertex()):
                 stage.fit(hits, [0, len(hits["hit_layer"])], check=False)
+            if fitter._vertex:
+                fitter.fit(
+                    hits | {"event": [0], "track": [0]}, [0, len(hits["hit_t"])], check=False
+                )
+    if fitter._vertex:  # the made-up track may have had no fit to carry
+        lost = dict.fromkeys(("x", "y", "z", "tx", "ty", "qop", "cos_theta"), np.full(1, np.nan))
+        fitter.extrapolate(lost | {"cov": np.zeros((1, 15))}, 0.0)
     compile_for_other_cpus()
     return folder

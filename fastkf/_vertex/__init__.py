@@ -2,5 +2,5 @@
 
 `events.py` decides, and names the columns. Where several tracks meet, `vertex_fit.py` fits the
 point. In a calorimeter `muon_start.py` finds where the longest track was born, and `hadrons.py`
-counts the hits around it.
+counts the hits around it. `muon.py` has the rule for which track is the muon.
 """

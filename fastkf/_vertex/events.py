@@ -15,17 +15,17 @@ from fastkf._measurements.table import Measurements
 from fastkf._status import Flag, Status, VertexStatus
 from fastkf._vertex.calorimeter import Calorimeter, calorimeter_of, nearest_station
 from fastkf._vertex.hadrons import count_hadron_hits, hadron_energy
-from fastkf._vertex.muon_start import START, Hits, find_starts
+from fastkf._vertex.muon import longest_from_vertex, muon_columns
+from fastkf._vertex.muon_start import REACH, START, Hits, find_starts
 from fastkf._vertex.vertex_fit import LINE, VERTEX, fit_vertices
 
 Columns = dict[str, np.ndarray]
 
-# GeV/c. It is four nuclear interaction lengths of iron, which 2% of pions cross unharmed.
-MUON_RANGE = 0.9
 MAX_ROUNDS = 8
 LEAST_OPENING = 3.0  # errors: tracks with a smaller angle between them may as well be parallel
 SLICE_EVENTS = 1000
-_STATE = ("x", "y", "z", "tx", "ty", "qop", "cov")
+_LINE = ("x", "y", "z", "tx", "ty", "cov")
+_STATE = (*_LINE, "qop")
 
 
 class Setting(NamedTuple):
@@ -35,9 +35,38 @@ class Setting(NamedTuple):
     muon_range: float
     threads: int | None
 
+    @property
+    def calo(self) -> Calorimeter:
+        return calorimeter_of(self.detector, self.particle)
+
+    def run(self, kernel: Callable[..., None], starts: np.ndarray, *arguments: object) -> None:
+        """Even with no starts, so that it compiles whatever the events."""
+
+        def work(first: int, stop: int) -> None:
+            kernel(starts[first:stop], *arguments, self.calo)
+
+        run_in_slices(work, len(starts) or 1, SLICE_EVENTS, self.threads)
+
 
 def _take(tracks: Mapping[str, np.ndarray], rows: np.ndarray) -> Columns:
     return {name: column[rows] for name, column in tracks.items()}
+
+
+def _spread(columns: Columns, rows: Indices, size: int) -> Columns:
+    """The columns at these rows of longer ones, which hold NaN, or 0 if whole, elsewhere."""
+    spread = {}
+    for name, values in columns.items():
+        nothing = np.nan if values.dtype.kind == "f" else 0
+        spread[name] = np.full((size, *values.shape[1:]), nothing, values.dtype)
+        spread[name][rows] = values
+    return spread
+
+
+def _sizes(measurements: Measurements) -> Indices:
+    """How many of the input's hits each measurement is made of."""
+    if measurements.row_of_hit is None:
+        return np.ones(len(measurements.table), np.int64)
+    return np.bincount(measurements.row_of_hit + 1, minlength=len(measurements.table) + 1)[1:]
 
 
 def _fitted_tracks(tracks: Mapping[str, Any], counts: Indices) -> tuple[Columns, Indices]:
@@ -45,7 +74,7 @@ def _fitted_tracks(tracks: Mapping[str, Any], counts: Indices) -> tuple[Columns,
     event, rows = list_numbers(offsets_of(counts)), np.flatnonzero(tracks["status"] == Status.OK)
     rows = rows[np.lexsort((-tracks["nhit"][rows], -tracks["p_range"][rows], event[rows]))]
     names = (*_STATE, *(f"last_{name}" for name in _STATE), "cos_theta", "flags", "p_range")
-    fitted = {name: tracks[name][rows] for name in (*names, "charge")}
+    fitted = {name: tracks[name][rows] for name in (*names, "p", "charge")}
     fitted |= {"row": rows, "event": event[rows], "end_z": fitted["last_z"]}
     # A track is carried from its nearer end, but its last hit may be its first only if so flagged.
     unsure = fitted["flags"] & Flag.DIRECTION_UNSURE.value != 0
@@ -72,73 +101,87 @@ def _starts(longest: Columns, offsets: Indices, calo: Calorimeter) -> np.ndarray
     return starts[calo.gaps["absorbs"][station] | calo.gaps["absorbs"][station + 1]]
 
 
-def _fit(vertices: np.ndarray, fitted: Columns, setting: Setting) -> np.ndarray:
-    """Fit the vertices, carrying the tracks to them until they stay put. Returns the `LINE`s.
+def _fit(
+    starts: np.ndarray, fitted: Columns, offsets: Indices, setting: Setting
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each event's `VERTEX` and each track's `LINE`, which is carried there until it stays put.
 
-    A vertex that does not settle ends as NaN.
+    A vertex that does not settle, or that the tracks leave undetermined, has a z of NaN.
     """
-    lines = np.zeros(len(fitted["z"]), LINE)
-    lines["low"], lines["high"] = np.sort([fitted["z"], fitted["last_z"]], axis=0)
-    lines["reached"], offsets = True, np.append(vertices["first"], len(lines))
-    for name in "x", "y", "z", "tx", "ty", "cov":
+    vertices, lines = np.zeros(len(offsets) - 1, VERTEX), np.zeros(len(fitted["z"]), LINE)
+    vertices["first"], vertices["stop"], vertices["z"] = offsets[:-1], offsets[1:], np.nan
+    vertices["z"][starts["event"]] = vertices["start_z"][starts["event"]] = starts["start_z"]
+    vertices["start_precision"][starts["event"]] = 1 / starts["start_variance"]
+    for name in _LINE:
         lines[name] = fitted[name]
-    started = vertices["start_precision"] > 0
+    lines["low"], lines["high"] = np.sort([fitted["z"], fitted["last_z"]], axis=0)
+    # In a calorimeter, a track from the vertex would have shown up sooner than this.
+    late = (
+        abs(fitted["z"] - vertices["z"][fitted["event"]]) > REACH * setting.calo.interaction_length
+    )
+    late[offsets[starts["event"]]] = False
+    lines["reached"], started = ~late, vertices["start_precision"] > 0
+
     moving = np.flatnonzero(np.diff(offsets) + started >= 2)
-    vertices["z"] = np.where(started, vertices["start_z"], np.nan)
     for _ in range(MAX_ROUNDS):
         before = vertices["z"][moving]
-        bounds, rows = select_lists(offsets, moving[np.isfinite(before)])
-        z = np.repeat(before[np.isfinite(before)], np.diff(bounds))
-        there = setting.extrapolate(_take(fitted, rows), z)
-        lines["reached"][rows] = there["reached"]
-        for name in "x", "y", "z", "tx", "ty", "cov":
-            lines[name][rows[there["reached"]]] = there[name][there["reached"]]
+        rows = select_lists(offsets, moving[np.isfinite(before)])[1]
+        rows = rows[~late[rows]]
+        there = setting.extrapolate(_take(fitted, rows), vertices["z"][fitted["event"][rows]])
+        lines["reached"][rows] = reached = there["reached"]
+        for name in _LINE:
+            lines[name][rows[reached]] = there[name][reached]
         fit_vertices(moved := vertices[moving], lines)
+        ends = np.array([fitted["z"], fitted["end_z"]])[:, moved["first"]]
+        lever, error = abs(moved["z"] - ends).max(axis=0), np.sqrt(abs(moved["cov"][:, 5]))
+        moved["z"][~(started[moving] | (lever > LEAST_OPENING * error))] = np.nan
         vertices[moving] = moved
-        settled = (moved["z"] - before) ** 2 < moved["cov"][:, 5]
-        if not len(moving := moving[~settled & np.isfinite(moved["z"])]):
+        if not len(moving := moving[np.isfinite(moved["z"]) & ~(abs(moved["z"] - before) < error)]):
             break
     vertices["z"][moving] = np.nan
-    return lines
+    return vertices, lines
 
 
-def _muon_columns(muons: Columns, z: Floats, z_variance: Floats, setting: Setting) -> Columns:
-    """These tracks at z, or at their first hit where that is NaN."""
-    z, z_variance = np.where(np.isnan(z), [muons["z"], 0 * muons["z"]], [z, z_variance])
-    at, calo = setting.extrapolate(muons, z), calorimeter_of(setting.detector, setting.particle)
-    tx, ty, cov, charge = at["tx"], at["ty"], at["cov"], setting.particle.charge
-    p, cos = charge / abs(at["qop"]), np.sign(muons["cos_theta"]) / np.sqrt(1 + tx**2 + ty**2)
-    gap = np.searchsorted(calo.z, z)
-    loss = calo.gaps["loss_rate"][gap] * calo.gaps["absorbs"][gap] / cos  # GeV for each mm in z
-
-    def error(by_tx: Floats, by_ty: Floats) -> Floats:
-        return np.sqrt(
-            by_tx**2 * cov[:, 9] + 2 * by_tx * by_ty * cov[:, 10] + by_ty**2 * cov[:, 12]
-        )
-
-    with np.errstate(divide="ignore", invalid="ignore"):  # along z there is no azimuth
-        phi_error = error(-ty, tx) / (tx**2 + ty**2)
-    return {
-        "muon_p": p,
-        "muon_p_error": np.sqrt((p / at["qop"]) ** 2 * cov[:, 14] + loss**2 * z_variance),
-        "muon_cos_theta": cos,
-        "muon_cos_theta_error": error(tx, ty) * abs(cos) ** 3,
-        "muon_phi": np.arctan2(ty * cos, tx * cos),
-        "muon_phi_error": phi_error,
-        "muon_charge": muons["charge"],
-        "muon_flags": muons["flags"],
-        "muon_range": muons["p_range"] + p - charge / abs(muons["qop"]),
+def _vertex_columns(vertices: np.ndarray, lines: np.ndarray, event: Indices) -> Columns:
+    """A vertex takes two tracks, or one and its start."""
+    belongs, started = lines["weight"] > 0.5, vertices["start_precision"] > 0
+    members = np.bincount(event[belongs], minlength=len(vertices)).astype(np.int32)
+    chi2 = np.bincount(event[belongs], lines["chi2"][belongs], len(vertices))
+    columns = {f"vertex_{name}": vertices[name] for name in ("x", "y", "z", "cov")} | {
+        "vertex_chi2": chi2
+        + vertices["start_precision"] * (vertices["z"] - vertices["start_z"]) ** 2,
+        "vertex_ndf": 2 * members + started - 3,
+        "vertex_ntrack": members,
     }
+    found = np.flatnonzero((members + started >= 2) & np.isfinite(vertices["z"]))
+    return _spread(_take(columns, found), found, len(vertices))
 
 
-def _spread(columns: Columns, rows: Indices, size: int) -> Columns:
-    """The columns at these rows of longer ones, which hold NaN, or 0 if whole, elsewhere."""
-    spread = {}
-    for name, values in columns.items():
-        nothing = np.nan if values.dtype.kind == "f" else 0
-        spread[name] = np.full((size, *values.shape[1:]), nothing, values.dtype)
-        spread[name][rows] = values
-    return spread
+def _statuses(counts: Indices, ntrack: Indices, starts: np.ndarray, members: Indices) -> np.ndarray:
+    p_outside = _spread({"p": starts["p_outside"]}, starts["event"], len(counts))["p"]
+    first_that_holds = {
+        VertexStatus.FITTED: members > 1,
+        VertexStatus.TRACK_START: members == 1,
+        VertexStatus.NO_TRACK: counts == 0,
+        VertexStatus.NO_FIT: ntrack == 0,
+        VertexStatus.FROM_OUTSIDE: p_outside >= 0.5,
+        VertexStatus.NOT_REACHED: p_outside < 0.5,
+        VertexStatus.ONE_TRACK: ntrack == 1,
+    }
+    conditions, statuses = list(first_that_holds.values()), list(first_that_holds)
+    return np.select(conditions, statuses, VertexStatus.TRACKS_APART).astype(np.int32)
+
+
+def _muons(fitted: Columns, belongs: np.ndarray, vertex: Columns, setting: Setting) -> Columns:
+    """Of the events that have one: at the vertex, or without one at the first hit."""
+    has_vertex = vertex["vertex_ntrack"] > 0
+    longest = _take(fitted, longest_from_vertex(fitted["event"], belongs, has_vertex))
+    event = longest["event"]
+    z = np.where(has_vertex[event], vertex["vertex_z"][event], longest["z"])
+    z_variance = np.nan_to_num(vertex["vertex_cov"][event, 5])
+    columns = muon_columns(longest, setting.extrapolate(longest, z), z_variance, setting.calo)
+    columns |= {"event": event, "row": longest["row"]}
+    return _take(columns, columns["muon_p_range"] >= setting.muon_range)
 
 
 def reconstruct_events(
@@ -153,74 +196,34 @@ def reconstruct_events(
     Event i has the next counts[i] tracks, and entry i of `measurements`. `owner` is the track that
     has each measurement, or -1.
     """
-    calo, size = calorimeter_of(setting.detector, setting.particle), len(counts)
     fitted, offsets = _fitted_tracks(tracks, counts)
-    ntrack, event = np.diff(offsets), fitted["event"]
+    ntrack, size = np.diff(offsets), len(counts)
     hits = Hits(measurements.table, owner, _sizes(measurements))
-    starts = _starts(_take(fitted, offsets[:-1][ntrack > 0]), measurements.offsets, calo)
+    starts = _starts(_take(fitted, offsets[:-1][ntrack > 0]), measurements.offsets, setting.calo)
+    setting.run(find_starts, starts, hits)
+    inside = starts[starts["p_outside"] < 0.5]
 
-    def search(first: int, stop: int) -> None:
-        find_starts(starts[first:stop], hits, calo)
-
-    run_in_slices(search, len(starts), SLICE_EVENTS, setting.threads)
-    status = np.minimum(VertexStatus.NO_TRACK.value + ntrack, VertexStatus.TRACKS_APART.value)
-    status[(ntrack == 0) & (counts > 0)] = VertexStatus.NO_FIT
-    inside = starts["p_outside"] < 0.5
-    status[starts["event"]] = np.where(inside, VertexStatus.NOT_REACHED, VertexStatus.FROM_OUTSIDE)
-    starts, vertices = starts[inside], np.zeros(size, VERTEX)
-    vertices["first"], vertices["stop"] = offsets[:-1], offsets[1:]
-    vertices["start_z"][starts["event"]] = starts["start_z"]
-    vertices["start_precision"][starts["event"]] = 1 / starts["start_variance"]
-
-    lines = _fit(vertices, fitted, setting)
-    z, z_variance, started = vertices["z"], vertices["cov"][:, 5], vertices["start_precision"] > 0
-    belongs = lines["weight"] > 0.5
-    lever = np.maximum(abs(z[event] - fitted["z"]), abs(z[event] - fitted["end_z"]))
-    belongs &= started[event] | (lever**2 > LEAST_OPENING**2 * z_variance[event])
-    members = np.bincount(event[belongs], minlength=size)
-    found = (members + started >= 2) & np.isfinite(z)
-    status[found] = np.where(members[found] > 1, VertexStatus.FITTED, VertexStatus.TRACK_START)
-    belongs &= found[event]
-    chi2 = np.bincount(event[belongs], lines["chi2"][belongs], size)
-    chi2 = chi2 + vertices["start_precision"] * (z - vertices["start_z"]) ** 2
-    vertex = {f"vertex_{name}": vertices[name] for name in ("x", "y", "z", "cov")}
-    vertex |= {"vertex_chi2": chi2, "vertex_ndf": (2 * members + started - 3).astype(np.int32)}
-    vertex = _spread(
-        _take(vertex | {"vertex_ntrack": members.astype(np.int32)}, found), found, size
-    )
-
-    # The muon is the longest track from the vertex, if it goes too far for a hadron.
-    candidates = np.flatnonzero(belongs | ~found[event])
-    longest = _take(fitted, candidates[np.unique(event[candidates], return_index=True)[1]])
-    where = longest["event"]
-    muon = _muon_columns(longest, vertex["vertex_z"][where], z_variance[where], setting)
-    passes = muon["muon_range"] >= setting.muon_range
-    rows, where = longest["row"][passes], where[passes]
-    number = np.full(size, -1, np.int32)
-    number[where] = tracks["track"][rows] if "track" in tracks else rows - offsets_of(counts)[where]
-
-    is_muon = tracks["p_range"] >= setting.muon_range
-    is_muon[rows] = True
-    starts = starts[found[starts["event"]]]
-    starts["start_z"] = z[starts["event"]]
-
-    def count(first: int, stop: int) -> None:
-        count_hadron_hits(starts[first:stop], hits, is_muon, calo)
-
-    run_in_slices(count, len(starts), SLICE_EVENTS, setting.threads)
-    energy = hadron_energy(starts["hadron_hits"], setting.detector.hadron_calibration)
-    hadrons = {"hadron_hits": starts["hadron_hits"], "hadron_energy": energy}
-
-    events = {"ntrack": ntrack.astype(np.int32), "vertex_status": status.astype(np.int32)} | vertex
-    events |= {"muon": number} | _spread(_take(muon, passes), where, size)
-    by_track = {"vertex_weight": lines["weight"], "vertex_chi2": lines["chi2"]}
-    by_track = _spread(_take(by_track, found[event]), fitted["row"][found[event]], len(is_muon))
+    vertices, lines = _fit(inside, fitted, offsets, setting)
+    vertex = _vertex_columns(vertices, lines, fitted["event"])
+    status = _statuses(counts, ntrack, starts, vertex["vertex_ntrack"])
+    has_vertex = vertex["vertex_ntrack"] > 0
+    judged = has_vertex[fitted["event"]]
+    by_track = {"vertex_weight": lines["weight"][judged], "vertex_chi2": lines["chi2"][judged]}
+    by_track = _spread(by_track, fitted["row"][judged], len(tracks["status"]))
     by_track["vertex_weight"] = np.nan_to_num(by_track["vertex_weight"])
-    return events | _spread(hadrons, starts["event"], size), by_track
 
+    muons = _muons(fitted, lines["weight"] > 0.5, vertex, setting)
+    event, rows, muon = muons.pop("event"), muons.pop("row"), np.full(size, -1, np.int32)
+    muon[event] = tracks["track"][rows] if "track" in tracks else rows - offsets_of(counts)[event]
 
-def _sizes(measurements: Measurements) -> Indices:
-    """How many of the input's hits each measurement is made of."""
-    if measurements.row_of_hit is None:
-        return np.ones(len(measurements.table), np.int64)
-    return np.bincount(measurements.row_of_hit + 1, minlength=len(measurements.table) + 1)[1:]
+    is_muon = tracks["p_range"] >= setting.muon_range  # a second one, or a piece of the first
+    is_muon[rows] = True
+    inside = inside[has_vertex[inside["event"]]]
+    inside["start_z"] = vertex["vertex_z"][inside["event"]]
+    setting.run(count_hadron_hits, inside, hits, is_muon)
+    hadrons = _spread({"hadron_hits": inside["hadron_hits"]}, inside["event"], size)
+    calibration = setting.detector.hadron_calibration
+    hadrons["hadron_energy"] = hadron_energy(hadrons["hadron_hits"], calibration)
+
+    events = {"ntrack": ntrack.astype(np.int32), "vertex_status": status} | vertex
+    return events | {"muon": muon} | _spread(muons, event, size) | hadrons, by_track
