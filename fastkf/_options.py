@@ -88,7 +88,7 @@ class FitOptions(TypedDict, total=False):
         ),
     ]
     vertex: Annotated[
-        bool, Option(False, "add each event's vertex, muon and hadrons' energy", group=None)
+        bool, Option(False, "add each event's vertex, muon and hadrons' energy", group=VERTEX)
     ]
     muon_range: Annotated[
         float | None,
@@ -97,7 +97,7 @@ class FitOptions(TypedDict, total=False):
             "a muon goes at least as far as one of this momentum, in GeV/c; by default 0.9",
             parse=float,
             metavar="GEV",
-            group=None,
+            group=VERTEX,
         ),
     ]
     threads: Annotated[

@@ -6,10 +6,11 @@ Give the job's own options, and the NUMBA_CACHE_DIR that it will see. The jobs t
 import argparse
 
 from fastkf._cli.fit import add_fit_arguments, make_fitter
+from fastkf._options import VERTEX
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_fit_arguments(parser)
+    add_fit_arguments(parser, VERTEX)
     parser.add_argument("--threads", type=int, metavar="N", help="as for fit; it changes nothing")
     parser.add_argument("-q", "--quiet", action="store_true", help="say nothing")
 

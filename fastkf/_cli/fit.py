@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from fastkf._cli.common import given_options, progress_bar, stop_cleanly_on_sigterm
 from fastkf._errors import InputError
 from fastkf._io.storage.locations import Address
-from fastkf._options import FINDING, FIT, OPTIONS, Option
+from fastkf._options import FINDING, FIT, OPTIONS, VERTEX, Option
 
 if TYPE_CHECKING:
     from fastkf._api.fitter import Fitter
@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="OUT",
         help="a .root or .parquet file, or a folder that gets one output for each input",
     )
-    add_fit_arguments(parser)
+    add_fit_arguments(parser, VERTEX)
     _add_file_arguments(parser)
 
 
@@ -59,9 +59,9 @@ def _add_option(group: argparse._ArgumentGroup, name: str, option: Option) -> No
     )
 
 
-def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
+def add_fit_arguments(parser: argparse.ArgumentParser, *more_groups: str) -> None:
     """The options that `make_fitter` reads, but for --threads."""
-    groups = {title: parser.add_argument_group(title) for title in (FIT, FINDING)}
+    groups = {title: parser.add_argument_group(title) for title in (FIT, FINDING, *more_groups)}
     groups[FIT].add_argument(
         "--detector",
         default="ical",
@@ -69,7 +69,7 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         help="ical (default), ical-tiled, minos-like, mini-ical or a TOML file",
     )
     for name, option in OPTIONS.items():
-        if option.group:
+        if option.group in groups:
             _add_option(groups[option.group], name, option)
 
     add = parser.add_argument_group("the field").add_argument

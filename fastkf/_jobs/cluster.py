@@ -23,6 +23,7 @@ from fastkf._io.storage import spool
 from fastkf._io.storage.atomic import workplace
 from fastkf._io.storage.locations import Address
 from fastkf._jobs.dask_client import cancel, check_client, distributed, is_lost, reporting_loss
+from fastkf._jobs.event_rows import regroups
 from fastkf._jobs.found_tracks import copies_by_hit
 from fastkf._jobs.output_folder import Outputs
 from fastkf._jobs.stream import (
@@ -89,7 +90,8 @@ def _start(job: Job, source: Address, target: Path, output: Path) -> list[_Entry
     """Fit a small file, or check a large one and cut it into ranges of entries."""
     with job.open(source) as hits:
         protect_friends(hits, output)
-        if len(ranges := entry_ranges(job, hits)) == 1:
+        # A range of entries might cut a group of tracks in two.
+        if regroups(job.fitter) or len(ranges := entry_ranges(job, hits)) == 1:
             return _Part(target, fit_file(job, source, hits, target), hits.version)
         check_first_tracks(job, hits)
         return [_EntryRange(*pair, hits.find_copy_types(), hits.version) for pair in ranges]

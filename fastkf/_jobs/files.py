@@ -97,6 +97,7 @@ def fit_files(
     }
     protect([*(source.file for source in sources), *found.lists], paths.values())
     outputs, results = Outputs(job, paths), {}
+    protect([source.file for source in sources], outputs.events_files.values())
     if resume:
         results = finished_outputs(paths, job.settings, target if folder else None, overwrite)
     outputs.prepare([source for source in sources if source not in results], overwrite, resume)
@@ -169,7 +170,8 @@ def _fit_and_deliver(job: Job, outputs: Outputs, source: Address, advance: Advan
     with ExitStack() as stack:
         with job.open(source) as hits:  # on closing, it checks that the input has not changed
             protect_friends(hits, output)
-            partial = stack.enter_context(workplace(output))
+            partial = stack.enter_context(workplace(output, folder=job.has_events_file))
+            partial = partial / output.name if job.has_events_file else partial
             tally = fit_file(job, source, hits, partial, advance)
         return outputs.deliver(source, partial, tally)
 

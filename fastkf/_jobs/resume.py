@@ -7,7 +7,7 @@ from typing import Any
 
 from fastkf._errors import InputError
 from fastkf._io.hits.fingerprint import is_unchanged
-from fastkf._io.results.reader import read_metadata
+from fastkf._io.results.reader import are_events_of, events_file, has_events, read_metadata
 from fastkf._io.storage.locations import Address, canonical
 from fastkf._io.storage.paths import FORMATS
 from fastkf._jobs.summary import FileResult, failure, input_label
@@ -27,6 +27,11 @@ def _stored(path: Path) -> dict[str, Any]:
         return read_metadata(path)
     except InputError:
         return {}
+
+
+def holds_events(path: Path) -> bool:
+    """Whether this is the second file of a Parquet output, which belongs to its first."""
+    return "table" in _stored(path)
 
 
 def _other_settings(stored: Mapping[str, Any], settings: Mapping[str, Any]) -> str | None:
@@ -49,6 +54,9 @@ def mismatch(source: Address, output: Path, settings: Mapping[str, Any]) -> str 
     reason = _other_settings(stored, settings) if stored else "is not an output of fastkf"
     if not reason and not _same_input(stored, source):
         return f"was made from another input, or {source} has changed"
+    is_split = not reason and has_events(stored) and FORMATS.get(output.suffix.lower()) == "parquet"
+    if is_split and not are_events_of(_stored(events_file(output)), stored):
+        return f"lacks its {events_file(output).name}"
     return reason
 
 
@@ -75,7 +83,7 @@ def finished_outputs(
     sources = {(canonical(source.file), source.tree): source for source in outputs}
     others = set(folder.glob("[!.]*") if folder else ()) - set(outputs.values())
     for output in sorted(other for other in others if other.suffix in FORMATS and other.is_file()):
-        if stored := _stored(output):
+        if (stored := _stored(output)) and "table" not in stored:
             reason = _other_settings(stored, settings)
             if reason and not overwrite:
                 raise _refusal(output, reason)

@@ -30,6 +30,7 @@ from fastkf._io.results.reader import (
 from fastkf._io.results.writers import OutputColumns, Write
 from fastkf._io.storage.locations import Address
 from fastkf._io.storage.paths import protect
+from fastkf._jobs.event_rows import check_grouped, fit_with_events, in_whole_events, regroups
 from fastkf._jobs.found_tracks import as_tracks, copies_by_hit
 from fastkf._jobs.overlap import overlapped
 from fastkf._jobs.plausibility import (
@@ -81,6 +82,10 @@ class Job:
         fitter = Fitter(self.fitter.detector, **options, threads=threads)
         return dataclasses.replace(self, fitter=fitter)
 
+    @property
+    def has_events_file(self) -> bool:
+        return self.output_format == "parquet" and bool(self.fitter._vertex)
+
     def open(self, source: Address) -> AbstractContextManager[HitFile]:
         return open_hits(source, self.layout, self.fitter.columns, bool(self.fitter._finder))
 
@@ -113,7 +118,7 @@ class MatchProbe:
     """
 
     def __init__(self, fitter: Fitter) -> None:
-        self._fitter = fitter
+        self._fitter = fitter._without_vertex()
         self._unmatched = self._tracks = 0
         self._leaning: Evidence = Counter()
 
@@ -181,9 +186,10 @@ def fit_batches(
 ) -> Tally:
     """Fit the batches, and write their columns in order. `by_hit` is for `as_tracks`."""
     tally = Tally()
+    batches = in_whole_events(batches) if regroups(job.fitter) else batches
 
     def fit(batch: Batch) -> tuple[OutputColumns, Tally, float]:
-        tracks = job.fitter.fit(batch.hits, batch.offsets, check=False)
+        tracks, events = fit_with_events(job.fitter, batch)
         evidence: Evidence = Counter()
         if job.fitter._finder:
             evidence = gather_events(batch, tracks._nesting[0], job.fitter)
@@ -192,7 +198,7 @@ def fit_batches(
         counts = np.bincount(tracks["status"])
         statuses = Counter({Status(code).name: int(n) for code, n in enumerate(counts) if n})
         found = Tally(statuses, evidence)
-        return _output_columns(batch, tracks), found, batch.done
+        return _output_columns(batch, tracks) | events, found, batch.done
 
     # A batch slot of one core gets no more.
     is_threaded = thread_count(job.fitter._threads) > 1
@@ -213,6 +219,8 @@ def fit_file(
 ) -> Tally:
     """Fit a whole file into the new file `target`."""
     probe, by_hit = MatchProbe(job.fitter), copies_by_hit(job.fitter, hits)
+    if regroups(job.fitter):
+        check_grouped(hits)
 
     def probed() -> Generator[Batch, None, None]:
         for batch in hits.batches(job.chunk_hits):

@@ -74,7 +74,8 @@ def calorimeter_of(detector: Detector, particle: Particle) -> Calorimeter:
     gaps = np.array([_gap(detector, particle, *ends) for ends in edges], GAP)
     ranges = (limits or (-math.inf, math.inf) for limits in (detector.x_range, detector.y_range))
     with np.errstate(divide="ignore"):  # a vacuum has no radiation length
-        lengths = [np.ptp(z) / gaps[name][1:-1].sum() for name in GAP.names[2:4]]
+        nuclear = float(np.ptp(z) / gaps["interaction_lengths"][1:-1].sum())
+        radiation = float(np.ptp(z) / gaps["radiation_lengths"][1:-1].sum())
     return Calorimeter(
         z,
         np.append(firsts, len(station)),
@@ -83,7 +84,8 @@ def calorimeter_of(detector: Detector, particle: Particle) -> Calorimeter:
         views,
         areas,
         tuple(itertools.chain(*ranges)),
-        *map(float, lengths),
+        nuclear,
+        radiation,
         detector.efficiency,
         detector.time_resolution,
     )

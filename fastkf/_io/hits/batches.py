@@ -32,15 +32,16 @@ class Batch(NamedTuple):
         weights = self.offsets + _TRACK_WEIGHT * np.arange(len(self.offsets))
         even = weights[-1] / max(round(weights[-1] / size), 1)
         for low, high in slices_of(weights, math.ceil(even)) if even else [(0, 0)]:
-            first, last = self.offsets[low], self.offsets[high]
-            yield Batch(
-                {name: values[first:last] for name, values in self.hits.items()},
-                self.offsets[low : high + 1] - first,
-                {name: values[low:high] for name, values in self.labels.items()},
-                {name: values[low:high] for name, values in self.copies.items()},
-                self.done,
-                self.time_step,
-            )
+            yield self.tracks(low, high)
+
+    def tracks(self, low: int, high: int) -> "Batch":
+        first, last = self.offsets[low], self.offsets[high]
+        return self._replace(
+            hits={name: values[first:last] for name, values in self.hits.items()},
+            offsets=self.offsets[low : high + 1] - first,
+            labels={name: values[low:high] for name, values in self.labels.items()},
+            copies={name: values[low:high] for name, values in self.copies.items()},
+        )
 
 
 def _masked_numbers(column: ak.Array, name: str) -> np.ndarray:
