@@ -13,6 +13,7 @@ from fastkf._detector.particle import Particle
 from fastkf._errors import InputError
 from fastkf._fit.columns import STATE
 from fastkf._fit.geometry import slab_geometry
+from fastkf._fit.prepare.projection import unmeasured
 from fastkf._lanes import lane_count
 from fastkf._maths.threads import run_in_slices
 from fastkf._propagation.extrapolation import SLOT, Extrapolated, extrapolate_blocks
@@ -53,6 +54,14 @@ def _slots(tracks: Mapping[str, Any], z: ArrayLike) -> np.ndarray:
     return slots
 
 
+def _unmeasured_slots(plan: Plan) -> list[int]:
+    """Those of x or of y, in a detector that measures only the other."""
+    if plan.projection is None or 0 not in plan.projection:
+        return []
+    parameters, elements = unmeasured(plan.projection)
+    return [*parameters, *(SLOT.covariance + np.flatnonzero(elements))]
+
+
 def extrapolate_tracks(
     tracks: Mapping[str, Any],
     z: ArrayLike,
@@ -63,6 +72,7 @@ def extrapolate_tracks(
 ) -> dict[str, np.ndarray]:
     slabs, slots, width = slab_geometry(detector, particle), _slots(tracks, z), lane_count(float)
     start, target = slots[SLOT.z], slots[SLOT.target].copy()
+    slots[blank := _unmeasured_slots(plan)] = 0.0
     slots[:, ~np.isfinite(slots).all(axis=0)] = np.nan
 
     # Tracks that go equally far share a block.
@@ -76,7 +86,7 @@ def extrapolate_tracks(
     run_in_slices(run, len(blocks), SLICE_BLOCKS, threads)
     slots[:, order] = blocks.transpose(1, 0, 2).reshape(Extrapolated.SIZE, -1)[:, : len(order)]
     reached = np.isfinite(slots[: SLOT.z]).all(axis=0) & (slots[SLOT.z] == target)
-    slots[:, ~reached] = np.nan
+    slots[:, ~reached] = slots[blank] = np.nan
     covariance = np.ascontiguousarray(slots[SLOT.covariance : SLOT.z].T)
     columns = dict(zip(STATE, slots, strict=False))
     return columns | {"z": target, "cov": covariance, "reached": reached}

@@ -79,7 +79,7 @@ class Job:
 
     def with_threads(self, threads: int) -> "Job":
         options: Any = self.fitter._options | {"particle": self.fitter._particle}
-        fitter = Fitter(self.fitter.detector, **options, threads=threads)
+        fitter = Fitter(self.fitter.detector, **options, **self.fitter._vertex, threads=threads)
         return dataclasses.replace(self, fitter=fitter)
 
     @property

@@ -246,3 +246,18 @@ def test_a_lost_scheduler_gives_one_message(inputs, command):
     assert len(job.stderr.splitlines()) == 1, job.stderr
     assert "scheduler was lost" in job.stderr
     assert not list(Path().glob("out/*"))
+
+
+@pytest.mark.parametrize("kind", ["root", "parquet"])
+def test_events_split_across_workers_give_the_local_vertices(client, inputs, kind):
+    shutil.copy(DATA / "neutrino_events.root", inputs)
+    fitter = Fitter("ical-tiled", find=True, vertex=True)
+    with distributed.get_task_stream(client) as stream:
+        summary = fit_files("in", "out", fitter, client=client, chunk_mb=0.06, format=kind)
+    assert any("merge" in task["key"] for task in stream.data)
+    assert_as_local(summary, fitter, format=kind)
+    ours, local = (
+        fastkf.read_tracks(f"{d}/neutrino_events.{kind}").events for d in ("out", "local")
+    )
+    assert len(ours["event"]) == 300
+    np.testing.assert_equal(ours, local)
