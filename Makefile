@@ -14,7 +14,7 @@ demo: $(VENV)/has-core
 test: $(VENV)/has-test
 	$(BIN)/pytest -n 2 --dist loadfile
 
-# The same on the lowest version of each dependency that pyproject.toml allows.
+# The files and the interface, on the lowest version that pyproject.toml allows of each dependency.
 test-oldest: $(OLDEST)/has-test
 	$(OLDEST)/bin/pytest -n 2 --dist loadfile $(OLDEST_TESTS)
 
