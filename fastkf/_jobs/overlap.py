@@ -1,40 +1,45 @@
-"""Reading, fitting and writing at the same time."""
+"""Reading, fitting and writing at the same time, on no more threads than were given."""
 
-from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-# A fit ends with some of its threads idle, and starts with one at work. A second fills the gaps.
-_AT_WORK = 2
+Receipt = TypeVar("Receipt")
 
 
 def overlapped(
-    work: Callable[[Item], Result], items: Iterator[Item]
-) -> Generator[Result, None, None]:
-    """`map(work, items)`, with a thread that reads ahead and others that work ahead.
+    groups: Iterator[list[Item]],
+    work: Callable[[Item], Result],
+    write: Callable[[Result], Receipt],
+    threads: int,
+) -> Generator[Receipt, None, None]:
+    """`write(work(item))` for each item of each group. Writes and errors come in their order.
 
-    Results, and errors, come in the order of the items.
+    While a group's items are worked on side by side, the next group is read and the last written.
     """
-    with (
-        ThreadPoolExecutor(_AT_WORK, "fastkf-fit") as workers,
-        ThreadPoolExecutor(1, "fastkf-read") as reader,
-    ):
+    if threads == 1:
+        yield from (write(work(item)) for group in groups for item in group)
+        return
 
-        def start() -> Future[Result] | None:
-            item = next(items, None)
-            return None if item is None else workers.submit(work, item)
+    def write_all(results: Iterable[Result]) -> list[Receipt]:
+        return list(map(write, results))
 
-        ahead = deque(reader.submit(start) for _ in range(_AT_WORK))
-        try:
-            while True:
-                ahead.append(reader.submit(start))
-                if (started := ahead.popleft().result()) is None:
-                    return
-                yield started.result()
-        finally:
-            reader.shutdown(cancel_futures=True)
-            workers.shutdown(cancel_futures=True)
+    pool = ThreadPoolExecutor(threads, "fastkf-job")
+    try:
+        reading, writing = pool.submit(next, groups, None), pool.submit(write_all, ())
+        working: list[Future[Result]] = []
+        while True:
+            earlier, working = working, []
+            if group := None if reading.exception() else reading.result():
+                reading = pool.submit(next, groups, None)
+                working = [pool.submit(work, item) for item in group]
+            yield from writing.result()
+            writing = pool.submit(write_all, [each.result() for each in earlier])
+            if not group:
+                break
+        yield from writing.result()
+        reading.result()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,5 +1,6 @@
 """Fitting one file, or a range of it, while the next chunk is read and the last is written."""
 
+import copy
 import dataclasses
 import functools
 import json
@@ -7,7 +8,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Generator, Iterator
-from contextlib import AbstractContextManager, closing
+from contextlib import AbstractContextManager, closing, contextmanager
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ from fastkf._io.results.reader import (
     has_flat_twin,
     results_writer,
 )
-from fastkf._io.results.writers import OutputColumns, Write
+from fastkf._io.results.writers import OutputColumns, Write, in_large_chunks
 from fastkf._io.storage.locations import Address
 from fastkf._io.storage.paths import protect
 from fastkf._jobs.event_rows import check_grouped, fit_with_events, in_whole_events, regroups
@@ -49,6 +50,8 @@ CHUNK_MB = 32.0
 PROBED_TRACKS = 1000
 _BYTES_PER_HIT = 64  # its columns as read, and as the fit packs them
 _BYTES_PER_SMOOTHED_HIT = 256  # and 24 results in float64
+_HELD_BYTES_PER_HIT = 16  # of a chunk: so much of the results is gathered for one write
+_SMALLEST_PIECE = 10_000  # hits; fewer do not repay a call of the fit
 _MOST_HITS = 2**40
 
 Advance = Callable[[float, int], object]  # takes the share of the file done, and the new tracks
@@ -78,8 +81,8 @@ class Job:
         return dict(json.loads(json.dumps(versions | self.fitter.settings() | layout)))
 
     def with_threads(self, threads: int) -> "Job":
-        options: Any = self.fitter._options | {"particle": self.fitter._particle}
-        fitter = Fitter(self.fitter.detector, **options, **self.fitter._vertex, threads=threads)
+        fitter = copy.copy(self.fitter)
+        fitter._threads = threads
         return dataclasses.replace(self, fitter=fitter)
 
     @property
@@ -89,9 +92,16 @@ class Job:
     def open(self, source: Address) -> AbstractContextManager[HitFile]:
         return open_hits(source, self.layout, self.fitter.columns, bool(self.fitter._finder))
 
-    def writer(self, source: Address, hits: HitFile, target: Path) -> AbstractContextManager[Write]:
+    @contextmanager
+    def writer(self, source: Address, hits: HitFile, target: Path) -> Iterator[Write]:
         metadata = self.settings | {"input": describe_input(source, hits)}
-        return results_writer(target, self.output_format, metadata, len(hits.selection.copies))
+        with (
+            results_writer(
+                target, self.output_format, metadata, len(hits.selection.copies)
+            ) as write,
+            in_large_chunks(write, self.chunk_hits * _HELD_BYTES_PER_HIT) as hold,
+        ):
+            yield hold
 
 
 @dataclasses.dataclass
@@ -177,6 +187,14 @@ def _output_columns(batch: Batch, fitted: OutputColumns) -> dict[str, Any]:
     return columns | named_copies(batch, [*columns, *twins, HIT_COUNTER])
 
 
+def _shared_out(batches: Iterator[Batch], threads: int, by_event: bool) -> Iterator[list[Batch]]:
+    """Each batch in pieces, about one for each thread."""
+    for batch in in_whole_events(batches) if by_event else batches:
+        size = max(batch.offsets[-1] // threads, _SMALLEST_PIECE)
+        pieces = batch.pieces(size) if threads > 1 else iter([batch])
+        yield list(in_whole_events(pieces) if by_event and threads > 1 else pieces)
+
+
 def fit_batches(
     job: Job,
     batches: Iterator[Batch],
@@ -185,26 +203,26 @@ def fit_batches(
     by_hit: Collection[str] = (),
 ) -> Tally:
     """Fit the batches, and write their columns in order. `by_hit` is for `as_tracks`."""
-    tally = Tally()
-    batches = in_whole_events(batches) if regroups(job.fitter) else batches
+    threads, fitter = thread_count(job.fitter._threads), job.with_threads(1).fitter
 
     def fit(batch: Batch) -> tuple[OutputColumns, Tally, float]:
-        tracks, events = fit_with_events(job.fitter, batch)
+        tracks, events = fit_with_events(fitter, batch)
         evidence: Evidence = Counter()
-        if job.fitter._finder:
-            evidence = gather_events(batch, tracks._nesting[0], job.fitter)
+        if fitter._finder:
+            evidence = gather_events(batch, tracks._nesting[0], fitter)
             batch = as_tracks(batch, tracks, by_hit)
-        evidence.update(gather(batch, tracks, job.fitter))
+        evidence.update(gather(batch, tracks, fitter))
         counts = np.bincount(tracks["status"])
         statuses = Counter({Status(code).name: int(n) for code, n in enumerate(counts) if n})
-        found = Tally(statuses, evidence)
-        return _output_columns(batch, tracks) | events, found, batch.done
+        return _output_columns(batch, tracks) | events, Tally(statuses, evidence), batch.done
 
-    # A batch slot of one core gets no more.
-    is_threaded = thread_count(job.fitter._threads) > 1
-    with closing(overlapped(fit, batches) if is_threaded else (fit(b) for b in batches)) as fitted:
-        for columns, found, done in fitted:
-            write(columns)
+    def store(fitted: tuple[OutputColumns, Tally, float]) -> tuple[Tally, float]:
+        write(fitted[0])
+        return fitted[1:]
+
+    tally, groups = Tally(), _shared_out(batches, threads, regroups(fitter))
+    with closing(overlapped(groups, fit, store, threads)) as stored:
+        for found, done in stored:
             tally.add(found)
             advance(done, found.statuses.total())
     return tally

@@ -182,3 +182,15 @@ def test_peak_memory_is_the_same_for_ten_chunks_and_a_hundred(tmp_path):
 
     fitter.fit(ak.Array(HITS))
     assert peak(100) < 1.2 * peak(10)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_small_chunks_are_written_as_large_baskets(tmp_path, expected, threads):
+    entries = np.arange(4000) % 40
+    source = write_ttree(tmp_path / "in", {name: HITS[name][entries] for name in HITS}, step=100)
+    tracks = fitted(source, Fitter(threads=threads), chunk_mb=2)
+    assert_same(tracks, {name: column[entries] for name, column in expected.items()})
+    with uproot.open(tmp_path / "out.root") as file:
+        sizes = np.diff(file["tracks/qop"].entry_offsets)
+    assert len(sizes) > 1
+    assert sizes[:-1].min() >= 1000  # a chunk has 600 tracks

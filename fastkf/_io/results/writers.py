@@ -27,6 +27,32 @@ OutputColumns = Mapping[str, Any]  # NumPy arrays of shape (n,) or (n, k), or ja
 Write = Callable[[OutputColumns], None]
 
 
+@contextmanager
+def in_large_chunks(write: Write, size: int) -> Iterator[Write]:
+    """Join chunks until they have `size` bytes: each basket costs its writer and its readers."""
+    held: list[OutputColumns] = []
+    held_bytes = 0
+
+    def flush() -> None:
+        nonlocal held_bytes
+        first, *others = held
+        joined = {n: np.concatenate([c[n] for c in held]) for n in first} if others else first
+        held.clear()
+        held_bytes = 0
+        write(joined)
+
+    def hold(columns: OutputColumns) -> None:
+        nonlocal held_bytes
+        held.append(columns)
+        held_bytes += sum(column.nbytes for column in columns.values())
+        if held_bytes >= size:
+            flush()
+
+    yield hold
+    if held:
+        flush()
+
+
 def _branch_type(column: Any) -> Any:
     if isinstance(column, np.ndarray):
         return np.dtype((column.dtype, column.shape[1:]))
