@@ -2,9 +2,10 @@
 
 import inspect
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, NamedTuple, TypedDict, TypeVar, get_type_hints
 
+from fastkf._checks import plane_list
 from fastkf._errors import unknown
 
 NOISE_METHODS = ("series", "mankel", "none", "eig", "paper")
@@ -62,6 +63,15 @@ class FitOptions(TypedDict, total=False):
             "in GeV/c, for tracks whose bending cannot give it; by default the detector's",
             parse=float,
             metavar="GEV",
+        ),
+    ]
+    dut: Annotated[
+        int | Sequence[int] | None,
+        Option(
+            None,
+            "planes under test: leave their hits out, and write where each track crosses them",
+            parse=plane_list,
+            metavar="PLANES",
         ),
     ]
     find: Annotated[

@@ -39,3 +39,17 @@ MAX_ITERATIONS = 30
 SETTLED_MEAN, SETTLED_LARGEST = 0.5, 1.0  # sigmas: a last step's RMS over the modes, and its most
 LEAST_KEPT = 0.5  # of a plane's hits; if more are outliers at the end, the user is warned
 POOR_CHI2 = 2.0  # per degree of freedom, at which the user is warned
+
+SURVEYED_HITS = 2_000_000  # from the start of the input, for hot channels and a first drift curve
+
+# Hot channels.
+HOT_FACTOR = 10.0  # times the usual rate; sensors and beams are far more even than that
+HOT_REACH = 2  # channels either way, whose median is the usual rate
+FALSE_HOT = 0.01  # the chance that a view has a channel masked which fires at only that factor
+MOST_MASKED = 0.5  # of a plane's hits, beyond which the user is warned
+
+# Drift curves.
+HITS_PER_KNOT = 36  # times the number of knots, which so grows as the root of the hits
+MOST_KNOTS = 24
+STRAY_READINGS = 0.005  # the share at either end that a new curve need not cover
+LEAST_RISE = 1e-4  # mm from knot to knot, which a float32 distance still resolves

@@ -28,10 +28,20 @@ def _mean_squares(views: np.ndarray, weights: Floats) -> Floats:
     return np.einsum("kab,aip,kij,bjq->kpq", _moments(views), terms, weights, terms, optimize=True)
 
 
-def in_widths(views: np.ndarray, detector: Detector, size: int) -> Floats:
+def squared_slopes(own: Floats) -> Floats:
+    """Each plane's mean along its views, from `Sums.own`. A shift in z shows only through them."""
+    diagonal = np.diagonal(own, axis1=1, axis2=2)
+    across = np.maximum(diagonal[:, SHIFTS[:2]].sum(axis=1), np.finfo(float).tiny)
+    return diagonal[:, SHIFTS[2] : SHIFTS[2] + 1].sum(axis=1) / across
+
+
+def in_widths(
+    views: np.ndarray, detector: Detector, size: int, share_of_z: Floats | float = 1.0
+) -> Floats:
     """For each plane, the matrix that gives the sum of its hits' squared displacements, in widths.
 
-    A direction that the plane does not measure has the width of its coarser view.
+    A direction that the plane does not measure has the width of its coarser view. The square of a
+    displacement in z counts by `share_of_z`.
     """
     axes = surface_tables(detector).views
     weights = np.maximum(views["weight"], _LEAST_SHARE * views["precision"])
@@ -40,12 +50,14 @@ def in_widths(views: np.ndarray, detector: Detector, size: int) -> Floats:
     tensor = np.einsum("kv,kvi,kvj->kij", weights, normals, normals)
     tensor[:, 2, 2] = weights.min(axis=1)
     tensor[~both] = weights[~both].max(axis=1)[:, None, None] * np.eye(3)
+    tensor[:, 2, 2] *= share_of_z
     return _mean_squares(views, tensor)[:, :size, :size]
 
 
-def in_mm(views: np.ndarray, moves: Floats) -> Floats:
+def in_mm(views: np.ndarray, moves: Floats, share_of_z: Floats | float = 1.0) -> Floats:
     """The RMS displacement of each plane's hits by `moves`, which is (planes, parameters)."""
-    size, unit = moves.shape[1], np.broadcast_to(np.eye(3), (len(views), 3, 3))
+    size, unit = moves.shape[1], np.tile(np.eye(3), (len(views), 1, 1))
+    unit[:, 2, 2] = share_of_z
     squares = np.einsum("kp,kpq,kq->k", moves, _mean_squares(views, unit)[:, :size, :size], moves)
     return np.sqrt(np.maximum(squares, 0))
 

@@ -12,7 +12,9 @@ import numpy as np
 
 from fastkf._align import criteria as limits
 from fastkf._align.deformations import families
-from fastkf._align.displacements import in_mm
+from fastkf._align.displacements import in_mm, squared_slopes
+from fastkf._align.drift_curves import Curve, CurveEquations, DriftCurves
+from fastkf._align.hot_channels import NONE_HOT, HotChannels, find_hot_channels, has_channels
 from fastkf._align.parameters import FILE_ORDER, Basis, Bodies
 from fastkf._align.solution import Equations, Solution
 from fastkf._align.track_sums import Summation, TrackSums, Trial
@@ -25,10 +27,11 @@ from fastkf._status import Status
 
 logger = logging.getLogger("fastkf")
 
-# Turned by this many degrees, a plane is where it was, but the fit is already of the kind that
+# Rotated by this many degrees, a plane is where it was, but the fit is already of the kind that
 # later iterations need, so that only one is compiled.
-_NO_TURN = 1e-9
+_NO_ROTATION = 1e-9
 _WINDOW_SIGMAS = 2.0  # of the hits' spread either way, for the residuals against position
+_UNSEEN = "every rotation about {0[1]}, as the planes measure one projection"
 _BOW_CAVEAT = (
     "In a field, a bow that the stack truly has shifts every q/p. "
     "To rule it out, fix three planes far apart, or align without field."
@@ -67,7 +70,7 @@ class Alignment:
     """What `align` found. A row of six is dx, dy, dz in mm, and degrees about x, y and z.
 
     Attributes:
-        detector: The aligned `Detector`.
+        detector: The aligned `Detector`, with its hot channels masked and any fitted drift curves.
         corrections: A row for each plane, on top of the alignment that the detector had.
         errors: A row for each plane, with the weak modes held.
         covariance: Of the corrections, row after row.
@@ -87,6 +90,8 @@ class Alignment:
     _before: np.ndarray  # VIEW_SUMS
     _after: np.ndarray
     _windows: Floats
+    _curves: tuple[Curve, ...]
+    _hot: HotChannels
     files: tuple[Path, ...] = ()
 
     @property
@@ -123,13 +128,15 @@ def _keeps_nearly_all(narrower: TrackSums, wider: TrackSums) -> bool:
     return narrower.tracks > limits.NEARLY_ALL * wider.tracks and bool((enough | few).all())
 
 
-def _first_trial(source: HitSource, fitter: Fitter, bodies: Bodies) -> Trial:
+def _first_trial(source: HitSource, fitter: Fitter, bodies: Bodies, curves: DriftCurves) -> Trial:
     """It has the least widening with which every plane keeps most of the hits that it can."""
-    detector, count = fitter.detector, len(fitter.detector.planes)
+    detector, count = curves.applied(bodies.detector), len(bodies.detector.planes)
     if "rz" in bodies.free and not any(any(plane.offset_angles) for plane in detector.planes):
-        detector = detector.aligned({0: (*detector.planes[0].offset, 0, 0, _NO_TURN)})
+        detector = detector.aligned({0: (*detector.planes[0].offset, 0, 0, _NO_ROTATION)})
     windows = np.tile([-1.0, 1.0], (count, 2, 1))
-    trial = Trial(detector, fitter._options, fitter._threads, 0.0, bodies.size, windows)
+    trial = Trial(
+        detector, fitter._options, fitter._threads, 0.0, bodies.size, windows, curves.knots(count)
+    )
     head = source.head(
         max(limits.WIDENING_PROBE_HITS, limits.WIDENING_PROBE_HITS_PER_PLANE * count)
     )
@@ -163,7 +170,18 @@ def _next_widening(trial: Trial, moves: Floats) -> float:
     return min(trial.widening, float(left[left > limits.NEEDLESS_WIDENING * errors].max(initial=0)))
 
 
-def _warnings(sums: TrackSums, bodies: Bodies, basis: Basis) -> Iterator[str]:
+def _survey(source: HitSource, bodies: Bodies, mask: bool) -> tuple[HotChannels, DriftCurves]:
+    """What the hits show before any track is fitted."""
+    hot, curves = NONE_HOT, DriftCurves()
+    if mask and any(has_channels(chunk.columns) for chunk in source.head(1)):
+        hot = find_hot_channels(source.head(limits.SURVEYED_HITS), bodies.detector)
+    if bodies.fits_curves:
+        curves = DriftCurves.at_start(bodies.detector, source.head(limits.SURVEYED_HITS))
+    return hot, curves
+
+
+def _warnings(sums: TrackSums, bodies: Bodies, basis: Basis, hot: HotChannels) -> Iterator[str]:
+    silenced = np.flatnonzero(np.bincount(hot.plane, hot.share) > limits.MOST_MASKED)
     hits, kept, few = sums.views["hits"], sums.views["kept"], f"under {limits.MIN_VIEW_HITS:g} hits"
     idle = [k for k in bodies.fixed if kept[k].max() < limits.MIN_VIEW_HITS]
     rejected = ((hits >= limits.MIN_VIEW_HITS) & (kept < limits.LEAST_KEPT * hits)).any(axis=1)
@@ -172,6 +190,10 @@ def _warnings(sums: TrackSums, bodies: Bodies, basis: Basis) -> Iterator[str]:
         (basis.short_of_a_view, f"shifted along one direction only, having {few} along the other"),
         (idle, f"fixed, but holding nothing in place, having {few} on tracks"),
         (np.flatnonzero(rejected), "most hits are outliers: noisy, or still far out of place"),
+        (
+            silenced,
+            "most hits are on channels that were masked as hot; for a narrow beam, use --no-mask",
+        ),
     ):
         if len(planes):
             yield f"{'plane' if len(planes) == 1 else 'planes'} {ranges(planes)}: {words}"
@@ -204,8 +226,11 @@ def iterate(
     bodies: Bodies,
     max_iterations: int,
     progress: Callable[[Iteration], object],
+    mask: bool,
 ) -> Alignment:
-    trial = _first_trial(source, fitter, bodies)
+    hot, curves = _survey(source, bodies, mask)
+    bodies.detector = hot.masked(bodies.detector)
+    trial = _first_trial(source, fitter, bodies, curves)
     kinds = list(families(bodies, trial.windows))
     moves, released, history = np.zeros(6 * len(bodies.members)), frozenset[str](), []
     fewest = np.full((len(bodies.centres), 2), np.inf)
@@ -218,22 +243,31 @@ def iterate(
         hits = np.minimum(fewest, sums.views["kept"])
         fewest = hits if exact and hits.max() >= limits.MIN_VIEW_HITS else fewest
         basis = bodies.basis(hits)
-        if basis.of_planes.shape[1] == 0:
+        if bodies.moves_planes and basis.of_planes.shape[1] == 0:
             raise InputError(
                 f"no plane that may move has {limits.MIN_VIEW_HITS:g} hits along what is free; "
                 f"{sums.tracks:,} tracks were fitted"
             )
-        solution = Equations(sums, bodies, basis, moves, kinds).solve(released, exact)
+        reduced = CurveEquations(curves, *sums.equations(len(curves.distances)))
+        solution = Solution(moves, basis.of_planes, np.empty(0), [], released)
+        if bodies.moves_planes:
+            solution = Equations(sums, reduced, bodies, basis, moves, kinds).solve(released, exact)
         step = basis.of_planes @ (basis.of_bodies.T @ (solution.moves - moves))
         moved = in_mm(sums.views, step.reshape(-1, bodies.size))
-        moves, released, steps = solution.moves, solution.released, solution.steps
+        seen = in_mm(sums.views, step.reshape(-1, bodies.size), squared_slopes(sums.arrays.own))
+        bent, curve_steps = reduced.follow(step, solution.spread, sums.variance)
+        for old, new in zip(curves.curves, bent.curves, strict=True):
+            change = np.sqrt(np.mean((new.distances - old.distances) ** 2))
+            moved[new.planes], seen[new.planes] = np.hypot([moved, seen], change)[:, new.planes]
+        moves, released, curves = solution.moves, solution.released, bent
+        steps = np.append(solution.steps, curve_steps)
         mean = math.sqrt(steps @ steps / max(len(steps), 1))
         history.append(
             Iteration(sums.tracks, sums.chi2 / sums.ndf, trial.widening, float(moved.max()), mean)
         )
         progress(history[-1])
         try:
-            detector = bodies.moved(moves)
+            detector = curves.applied(bodies.moved(moves))
         except InputError as error:
             raise _unsettled(f"iteration {number} gave an impossible detector ({error})") from None
         if exact and mean < limits.SETTLED_MEAN and (abs(steps) < limits.SETTLED_LARGEST).all():
@@ -243,10 +277,11 @@ def iterate(
                 f"iteration {number}, the last allowed, still moved the planes by up to "
                 f"{moved.max():.3g} mm, or {abs(steps).max(initial=0):.3g} sigma"
             )
-        trial = trial._replace(detector=detector, widening=_next_widening(trial, moved))
+        knots, widening = curves.knots(len(seen)), _next_widening(trial, seen)
+        trial = trial._replace(detector=detector, widening=widening, knots=knots)
 
     warnings, spread = (
-        tuple(_warnings(sums, bodies, basis)),
+        tuple(_warnings(sums, bodies, basis, hot)),
         _spread_as_filed(solution, bodies.size),
     )
     for warning in warnings:
@@ -255,11 +290,13 @@ def iterate(
         detector=detector,
         corrections=bodies.plane_moves(moves),
         errors=np.linalg.norm(spread, axis=1).reshape(-1, 6),
-        weak_modes=tuple(solution.held),
+        weak_modes=(*solution.held, *map(_UNSEEN.format, bodies.unseen)),
         iterations=tuple(history),
         warnings=warnings,
         _spread=spread,
         _before=before,
         _after=sums.views,
         _windows=trial.windows,
+        _curves=curves.curves,
+        _hot=hot,
     )

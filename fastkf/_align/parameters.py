@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Iterable
-from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
 
 from fastkf._align.criteria import MAX_PARAMETERS, MIN_VIEW_HITS, ROUNDING
 from fastkf._align.sums.derivatives import IN_PLANE, PARAMETERS
+from fastkf._checks import plane_numbers
 from fastkf._detector.detector import Detector
 from fastkf._detector.placement import _rotation
 from fastkf._detector.surface_tables import surface_tables
 from fastkf._errors import InputError, unknown
+from fastkf._fit.prepare.projection import measured_axis
 from fastkf._lanes import Floats
 
 NAMES = ("x", "y", "z", "rx", "ry", "rz")  # in the order of a detector file
+DRIFT = "drift"  # free beside them: the drift curves
 FILE_ORDER = [PARAMETERS.index(name) for name in NAMES]
 SHIFTS, ROTATIONS = FILE_ORDER[:3], FILE_ORDER[3:]
 
@@ -29,23 +31,20 @@ class Basis(NamedTuple):
     short_of_a_view: list[int]  # planes that move along only one of the two that they measure
 
 
-def _plane_numbers(given: object, what: str, count: int) -> list[int]:
-    if isinstance(given, str) or not isinstance(given, Iterable):
-        raise InputError(f"{what} takes a list of plane numbers, not {given!r}")
-    planes = list(given)
-    for k in planes:
-        if isinstance(k, bool) or not isinstance(k, Integral) or k not in range(count):
-            raise InputError(f"{what}: there is no plane {k!r}; they run from 0 to {count - 1}")
-    return sorted(set(map(int, planes)))
-
-
 def _free_names(free: str | Iterable[str]) -> list[str]:
     given = free.split(",") if isinstance(free, str) or not isinstance(free, Iterable) else free
     names = [str(name).strip() for name in given]
     for name in names or [""]:
-        if name not in NAMES:
-            raise unknown("parameter", name, NAMES)
-    return [name for name in PARAMETERS if name in names]
+        if name not in (*NAMES, DRIFT):
+            raise unknown("parameter", name, (*NAMES, DRIFT))
+    return [name for name in (*PARAMETERS, DRIFT) if name in names]
+
+
+def _unseen_rotations(detector: Detector) -> list[str]:
+    """With one projection, those whose lever is the coordinate that is not measured."""
+    if (axis := measured_axis(detector)) is None:
+        return []
+    return ["rz", *(name for name, along in zip(("rx", "ry"), axis, strict=True) if along)]
 
 
 def _degrees(rotation: Floats) -> list[float]:
@@ -69,11 +68,20 @@ class Bodies:
         free: str | Iterable[str],
     ) -> None:
         count = len(detector.planes)
-        self.detector, self.free = detector, _free_names(free)
-        self.fixed = _plane_numbers(fix, "fix", count)
+        asked, self.detector = _free_names(free), detector
+        self.unseen = [name for name in _unseen_rotations(detector) if name in asked]
+        self.free = [name for name in asked if name not in self.unseen]
+        self.fits_curves, self.moves_planes = DRIFT in self.free, self.free != [DRIFT]
+        if self.fits_curves and not any(plane.drift for plane in detector.planes):
+            raise InputError(
+                'there is no drift curve to fit: no plane has drift = "round" or "flat"'
+            )
+        self.fixed = sorted(plane_numbers(fix, "fix", count))
         if isinstance(groups, str) or not isinstance(groups, Iterable):
             raise InputError(f"groups takes lists of plane numbers, not {groups!r}")
-        self.groups = list(filter(None, (_plane_numbers(g, "a group", count) for g in groups)))
+        self.groups = list(
+            filter(None, (sorted(plane_numbers(g, "a group", count)) for g in groups))
+        )
         taken = set(self.fixed)
         for k in (k for group in self.groups for k in group):
             if k in taken:
@@ -81,9 +89,10 @@ class Bodies:
                 raise InputError(f"plane {k} {where}; it can be in only one of them")
             taken.add(k)
         self.members = sorted(self.groups + [[k] for k in range(count) if k not in taken])
-        if not self.members:
+        self.moves_planes &= bool(self.members)
+        if not (self.members or self.fits_curves):
             raise InputError("every plane is fixed, so there is nothing to align")
-        self.size = IN_PLANE if set(self.free) <= set(PARAMETERS[:IN_PLANE]) else len(PARAMETERS)
+        self.size = len(PARAMETERS) if set(self.free) & set(PARAMETERS[IN_PLANE:]) else IN_PLANE
         if count * self.size > MAX_PARAMETERS:
             raise InputError(
                 f"{count:,} planes of {self.size} parameters are too many to align: "
@@ -114,7 +123,7 @@ class Bodies:
             plenty = np.full((len(planes), 2), MIN_VIEW_HITS / ROUNDING)
             if hits[planes].sum(axis=0).max() < MIN_VIEW_HITS:
                 block = block[:, :0]
-                without_hits += planes
+                without_hits += planes * self.moves_planes
             elif shifts.shape[1] < self._shift_directions(planes, plenty).shape[1]:
                 short += planes
             blocks.append(block)
@@ -127,8 +136,8 @@ class Bodies:
             swept = np.cross(block[ROTATIONS].T, self._levers(planes)[:, None])
             of_planes[np.ix_(planes, SHIFTS, range(*edges[body : body + 2]))] += swept.mT
         return Basis(
-            of_bodies.reshape(6 * len(blocks), -1),
-            of_planes[:, : self.size].reshape(len(self.centres) * self.size, -1),
+            of_bodies.reshape(6 * len(blocks), edges[-1]),
+            of_planes[:, : self.size].reshape(len(self.centres) * self.size, edges[-1]),
             without_hits,
             short,
         )

@@ -12,7 +12,8 @@ import numpy as np
 
 from fastkf._align import criteria as limits
 from fastkf._align.deformations import Family, possible
-from fastkf._align.displacements import in_widths, squared_strains
+from fastkf._align.displacements import in_widths, squared_slopes, squared_strains
+from fastkf._align.drift_curves import CurveEquations
 from fastkf._align.parameters import Basis, Bodies
 from fastkf._align.track_sums import TrackSums
 from fastkf._errors import ranges
@@ -42,20 +43,28 @@ class Equations:
     """The chi2, as a function of the scaled moves w, is w^T matrix w - 2 w^T vector + constant."""
 
     def __init__(
-        self, sums: TrackSums, bodies: Bodies, basis: Basis, moves: Floats, kinds: list[Family]
+        self,
+        sums: TrackSums,
+        reduced: CurveEquations,
+        bodies: Bodies,
+        basis: Basis,
+        moves: Floats,
+        kinds: list[Family],
     ) -> None:
         self._views, self._detector = sums.views, bodies.detector
-        self._chi2, self._shape = sums.chi2, (*sums.arrays.gradient.shape, -1)
+        self._chi2, self._shape = sums.chi2, (*sums.arrays.own.shape[:2], basis.of_planes.shape[1])
         self._metric = in_widths(sums.views, bodies.detector, bodies.size)
-        weighted = (self._metric @ basis.of_planes.reshape(self._shape)).reshape(len(basis[1]), -1)
+        # What a move does to the residuals: z may be known to a millimetre, and cost no micron.
+        slopes = np.minimum(squared_slopes(sums.arrays.own), 1)
+        self._visible = in_widths(sums.views, bodies.detector, bodies.size, slopes)
+        weighted = (self._metric @ basis.of_planes.reshape(self._shape)).reshape(basis[1].shape)
         root = np.linalg.cholesky(basis.of_planes.T @ weighted)
         unscale = np.linalg.inv(root).T
         self._of_bodies, self._of_planes = basis.of_bodies @ unscale, basis.of_planes @ unscale
         self._now = root.T @ (basis.of_bodies.T @ moves)
-        self._matrix = self._of_planes.T @ sums.matrix @ self._of_planes
-        self._vector = self._matrix @ self._now - self._of_planes.T @ sums.arrays.gradient.ravel()
-        # Hits that scatter more than the detector file says measure that much less.
-        self._variance = max(sums.chi2 / sums.ndf, 1.0)
+        self._matrix = self._of_planes.T @ reduced.matrix @ self._of_planes
+        self._vector = self._matrix @ self._now - self._of_planes.T @ reduced.gradient
+        self._variance = sums.variance
         # A plane with a handful of hits must not be what the whole stack hangs on.
         anchors = basis.of_planes.reshape(self._shape).any(axis=(1, 2))
         anchors |= sums.views["kept"].max(axis=1) >= limits.MIN_VIEW_HITS
@@ -84,7 +93,7 @@ class Equations:
 
     def _is_weak(self, stiffness: Floats, modes: Floats) -> np.ndarray:
         moves, hits = self._by_plane(modes), self._views["kept"].max(axis=1)
-        squares = np.einsum("kpm,kpm->km", moves, self._metric @ moves)
+        squares = np.einsum("kpm,kpm->km", moves, self._visible @ moves)
         largest = (squares / np.maximum(hits, 1)[:, None]).max(axis=0)
         strains = squared_strains(self._views, self._detector, moves)
         unmeasured = stiffness < limits.ROUNDING + limits.STRAIN_CHI2 * strains

@@ -1,13 +1,12 @@
 """One pass over hits: fit them with a trial detector, and sum what the tracks say of its planes."""
 
 import dataclasses
-import math
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkf._align.sums.normal_equations import LANES, Sums, add_tracks
+from fastkf._align.sums.normal_equations import Knots, Sums, add_tracks, whole_vectors
 from fastkf._align.sums.residual_sums import VIEW_SUMS
 from fastkf._api.fitter import Fitter
 from fastkf._api.hit_arrays import FlatHits
@@ -24,6 +23,7 @@ from fastkf._measurements.table import Measurements
 from fastkf._status import Status
 
 MODEL_SLICE_HITS = 30_000  # their linear models take 13 MB
+_IGNORED = ("smooth", "scattering", "dut")  # options of the fit
 
 
 class Trial(NamedTuple):
@@ -35,6 +35,7 @@ class Trial(NamedTuple):
     widening: float  # mm, added in quadrature to every hit's error
     parameters: int  # of a plane: 3 or 6
     windows: Floats  # (planes, 2, 2): the range of x and y, from the centre, for the profiles
+    knots: Knots
 
 
 @dataclasses.dataclass
@@ -51,10 +52,10 @@ class TrackSums:
     @classmethod
     def empty(cls, trial: Trial) -> "TrackSums":
         planes, size = len(trial.detector.planes), trial.parameters
-        rows, columns = planes * size, math.ceil(planes * size / LANES) * LANES
+        columns = whole_vectors(planes * size) + whole_vectors(len(trial.knots.distances))
         arrays = Sums(
-            aligned_zeros(rows * columns, np.float64).reshape(rows, columns),
-            np.zeros((planes, size)),
+            aligned_zeros(columns**2, np.float64).reshape(columns, columns),
+            np.zeros(columns),
             np.zeros((planes, size, size)),
             np.zeros((planes, 2), VIEW_SUMS),
         )
@@ -66,10 +67,17 @@ class TrackSums:
         for name in "statuses", "chi2", "ndf", "hits", "unmatched":
             setattr(self, name, getattr(self, name) + getattr(other, name))
 
+    def equations(self, knots: int) -> tuple[Floats, Floats]:
+        """The matrix and the gradient, of the planes' parameters and then of so many knots."""
+        count = self.arrays.own[:, 0].size
+        used = np.append(np.arange(count), whole_vectors(count) + np.arange(knots))
+        half = self.arrays.half[np.ix_(used, used)]
+        return half + half.T, self.arrays.gradient[used]
+
     @property
-    def matrix(self) -> Floats:
-        half = self.arrays.half[:, : len(self.arrays.half)]
-        return half + half.T
+    def variance(self) -> float:
+        """Hits that scatter more than the detector file says measure that much less."""
+        return max(self.chi2 / self.ndf, 1.0)
 
     @property
     def views(self) -> np.ndarray:
@@ -99,9 +107,8 @@ class Summation:
     """Sums any number of chunks for one trial. The fit is always the robust one."""
 
     def __init__(self, trial: Trial) -> None:
-        options: dict[str, Any] = dict(
-            trial.options, robust=True, smooth=False, threads=trial.threads
-        )
+        options = {name: value for name, value in trial.options.items() if name not in _IGNORED}
+        options |= {"robust": True, "threads": trial.threads}
         options["particle"] = Particle(**options["particle"])
         self._trial = trial
         self._fitter = Fitter(_widened(trial.detector, trial.widening), **options)
@@ -115,6 +122,7 @@ class Summation:
         (total, *others), self._by_thread = self._by_thread, []
         for other in others:
             total.add(other)
+        total.views[self._surfaces["views"] == 1, 1] = 0  # where the fit pins what is not measured
         return total
 
     def _add_chunk(self, given: FlatHits) -> None:
@@ -143,8 +151,11 @@ class Summation:
 
     def _add_slice(self, hits: Measurements, cut_short: np.ndarray, sums: TrackSums) -> None:
         results, per_hit, _ = fit_measurements(hits, self._plan, 1, cut_short)
-        windows, status = self._trial.windows, results.integers[ROW.status]
-        add_tracks(per_hit.model, hits.offsets, results, self._surfaces, windows, sums.arrays)
+        planes, status = (
+            (self._surfaces, self._trial.windows, self._trial.knots),
+            results.integers[ROW.status],
+        )
+        add_tracks(per_hit.model, hits.offsets, results, *planes, sums.arrays)
         sums.statuses += np.bincount(status, minlength=len(Status))
         sums.chi2 += float(results.reals[ROW.chi2, status == Status.OK].sum())
         sums.ndf += int(results.integers[ROW.ndf, status == Status.OK].sum())

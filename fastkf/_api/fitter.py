@@ -18,6 +18,7 @@ from fastkf._api.plan import make_plan
 from fastkf._api.run_fit import fit_hits, fit_measurements, hit_columns, track_columns
 from fastkf._api.state_at_z import extrapolate_tracks
 from fastkf._api.tracks import Tracks
+from fastkf._api.under_test import FittedTracks, UnderTest, dut_options
 from fastkf._checks import number
 from fastkf._detector.detector import Detector
 from fastkf._detector.field.magnet import FieldMap, UniformField, field_hash
@@ -86,9 +87,14 @@ class Fitter:
         self._options |= finding_options(
             self.detector, find, chosen["min_planes"], chosen["min_momentum"]
         )
-        self._finder = Finder(self.detector, self._particle, self._options) if find else None
+        self._options |= dut_options(self.detector, self._options, chosen["min_planes"])
+        self._tested, active = None, self.detector
+        if self._options["dut"]:
+            self._tested = UnderTest(self.detector, self._particle, self._options, self._threads)
+            active = self._tested.detector
+        self._finder = Finder(active, self._particle, self._options) if find else None
         in_order = {"direction": "order"} if find else {}  # as the finder gives the hits
-        self._plan = make_plan(self.detector, self._particle, self._options | in_order)
+        self._plan = make_plan(active, self._particle, self._options | in_order)
 
     def fit(self, hits: Any, offsets: Any = None, *, check: bool = True) -> Tracks:
         """Fit every track.
@@ -99,7 +105,8 @@ class Fitter:
             offsets: Track i, or with `find` event i, has the hits offsets[i] to offsets[i + 1].
             check: Raise `InputError` if most hits lie on no plane.
         """
-        readout, names = self._readout(column_names(hits))
+        whole, names = self._readout(column_names(hits))
+        readout = self._tested.ignoring(whole) if self._tested else whole
         if self._finder:
             given = flatten_hits(only_columns(hits, names), names, offsets)
             events = readout.measure(given.columns, given.offsets, self.detector)
@@ -108,6 +115,9 @@ class Fitter:
             found = self._finder.find(events, self._threads)
             fitted = fit_measurements(found.hits, self._plan, self._threads, found.cut_short)
             tracks = found_tracks(given, events, found, fitted, self._plan)
+            if self._tested:
+                own = FittedTracks(tracks, found.hits, found.cut_short, found.tracks["event"])
+                self._tested.add_columns(own, given, whole)
             return self._with_events(tracks, hits, given, events) if self._vertex else tracks
 
         given = flatten_hits(hits, names, offsets)
@@ -118,10 +128,13 @@ class Fitter:
         for name, values in hit_columns(fitted.per_hit, self._plan).items():
             columns[name] = as_awkward(values, given.offsets)
         tracks = Tracks(columns, given.nesting, fitted.off_plane)
-        if not self._vertex:
+        if not (self._vertex or self._tested):
             return tracks
         measured = readout.measure(given.columns, given.offsets, self.detector)
-        return self._with_events(tracks, hits, given, measured)
+        if self._tested:
+            own = FittedTracks(tracks, measured, np.empty(0, bool), np.arange(tracks.size))
+            self._tested.add_columns(own, given, whole)
+        return self._with_events(tracks, hits, given, measured) if self._vertex else tracks
 
     __call__ = fit
 
@@ -154,6 +167,8 @@ class Fitter:
         options = self._plan.setups[0].options
         if self._finder:
             raise InputError("a fit in compiled code takes one track, and cannot find any")
+        if self._tested:
+            raise InputError("a fit in compiled code has no planes under test")
         if options.per_hit or self._plan.solver is not None:
             raise InputError(
                 "a fit in compiled code cannot be smooth or robust, use the eig or paper noise, "

@@ -66,7 +66,8 @@ class Tracks(Mapping[str, Any]):
         except ImportError:
             raise ImportError("to_pandas needs pandas: install fastkf[pandas]") from None
         columns = {name: item for name, item in self.items() if isinstance(item, np.ndarray)}
-        for name in "cov", "last_cov":
-            if name in columns:
-                columns |= {f"{name}_{i}": row for i, row in enumerate(columns.pop(name).T)}
+        for name in [name for name in columns if name in ("cov", "last_cov") or name[:4] == "dut_"]:
+            columns |= {
+                f"{name}_{i}": row for i, row in enumerate(np.atleast_2d(columns.pop(name).T))
+            }
         return pd.DataFrame(columns)

@@ -4,11 +4,11 @@ It writes a whole detector file, which --detector takes, and a report of the res
 """
 
 import argparse
-import re
 from collections import Counter
 from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
+from fastkf._checks import plane_list
 from fastkf._cli.common import given_options, stop_cleanly_on_sigterm
 from fastkf._cli.fit import (
     add_fit_arguments,
@@ -26,16 +26,6 @@ _OPTIONS = ("free", "max_iterations", "overwrite", "tree", "length_unit", "time_
 _HEADER = "      tracks    chi2/ndf  errors widened by (mm)  largest move (mm)  step (sigmas)"
 
 
-def _planes(text: str) -> list[int]:
-    planes: list[int] = []
-    for item in text.split(","):
-        ends = re.fullmatch(r"\s*(\d{1,5})(?:-(\d{1,5}))?\s*", item)
-        if not ends or int(ends[2] or ends[1]) < int(ends[1]):
-            raise argparse.ArgumentTypeError(f"planes are listed as in 0,4,7-9, not {text!r}")
-        planes += range(int(ends[1]), int(ends[2] or ends[1]) + 1)
-    return planes
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("inputs", nargs="+", metavar="IN", help="files of hits, as for fit")
@@ -44,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the alignment").add_argument
     add(
         "--fix",
-        type=_planes,
+        type=plane_list,
         action="extend",
         metavar="PLANES",
         help="planes that stay where they are, as in 0,4,7-9",
@@ -52,16 +42,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--free",
         metavar="NAMES",
-        help="how the others may move: of the shifts x, y, z and the rotations rx, ry, rz "
-        "(default: x,y,rz)",
+        help="how the others may move: of the shifts x, y, z and the rotations rx, ry, rz; "
+        "and drift, for the drift curves (default: x,y,rz)",
     )
     add(
         "--group",
-        type=_planes,
+        type=plane_list,
         action="append",
         metavar="PLANES",
         help="planes that move as one; may be repeated",
     )
+    add("--no-mask", action="store_true", help="do not look for hot pixels and strips")
     add("--max-iterations", type=int, metavar="N", help="after which it is an error (default: 30)")
     add_fit_arguments(parser)
     add_input_arguments(parser)
@@ -95,6 +86,7 @@ def run(args: argparse.Namespace) -> int:
             fitter,
             fix=args.fix or (),
             groups=args.group or (),
+            mask=not args.no_mask,
             report=args.report or output.parent / f"{output.stem}_report",
             client=stack.enter_context(connect(args.scheduler)) if args.scheduler else None,
             columns=column_pairs(args.column or []),
@@ -103,6 +95,8 @@ def run(args: argparse.Namespace) -> int:
         )
     if not args.quiet:
         print(f"Settled after {len(done)} {'iteration' if len(done) == 1 else 'iterations'}.")
+        if hot := len(result._hot.plane):
+            print(f"Masked {hot:,} hot {'channel' if hot == 1 else 'channels'}.")
         if result.weak_modes:
             print("Weak modes, which the tracks cannot tell, were held at zero:")
         for name, count in Counter(result.weak_modes).items():

@@ -39,6 +39,7 @@ def align(
     fix: Iterable[int] = (),
     free: str | Sequence[str] = "x,y,rz",
     groups: Iterable[Iterable[int]] = (),
+    mask: bool = True,
     max_iterations: int = MAX_ITERATIONS,
     report: PathLike | None = None,
     overwrite: bool = False,
@@ -58,10 +59,12 @@ def align(
     Args:
         inputs: Files as `fit_files` takes them, or hits as `Fitter.fit` does.
         output: A .toml file for the aligned detector.
-        fitter: By default `Fitter()`. The fit is always the robust one.
+        fitter: By default `Fitter()`. The fit is always the robust one, and has no dut.
         fix: The planes that stay where they are.
         free: How the others may move: of the shifts x, y and z, and the rotations rx, ry and rz.
+            With "drift", the drift curve of each kind of plane is fitted too.
         groups: Lists of planes that move as one rigid body.
+        mask: Find hot pixels and strips first, and mask them in the aligned detector.
         max_iterations: If it has not settled by then, `InputError` is raised and nothing is
             written.
         report: A folder for a page of residuals.
@@ -104,7 +107,7 @@ def align(
         files = found.files
         source = FileHits(job, files) if client is None else ClusterHits(job, files, client)
 
-    result = iterate(source, fitter, bodies, max_iterations, progress or (lambda _: None))
+    result = iterate(source, fitter, bodies, max_iterations, progress or (lambda _: None), mask)
     written = []
     if target:
         errors = {k: row.tolist() for k, row in enumerate(result.errors) if np.any(row)}

@@ -4,6 +4,7 @@ Other planes of the detector may give coordinates, strips or pixels in the same 
 """
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -83,6 +84,21 @@ def measure(columns: Columns, offsets: Indices, detector: Detector) -> Measureme
                 measure_part(kind.measure, ~placed, columns, offsets, detector),
             )
     return _measure_placed(columns, offsets, detector)
+
+
+class Readings(NamedTuple):
+    """Drift hits before their calibration."""
+
+    plane: np.ndarray
+    wire: np.ndarray
+    given: np.ndarray
+
+
+def readings(columns: Columns, detector: Detector) -> Readings:
+    given = columns["hit_drift"].astype(float)
+    table = coordinates.measure(columns, np.array([0, len(given)]), detector).table
+    good = (table["status"] == Status.OK.value) & np.isfinite(given)
+    return Readings(table["plane"][good], table["value"][good, 0], given[good])
 
 
 READOUT = Readout({"hit_drift": "length or time"}, choose, measure)

@@ -6,12 +6,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from fastkf._align.criteria import HOT_FACTOR
+from fastkf._align.drift_curves import Curve
+from fastkf._align.hot_channels import HotChannels
 from fastkf._align.iteration import Alignment
 from fastkf._align.sums.residual_sums import POSITION_BINS, PULL_BINS, PULL_REACH
+from fastkf._errors import ranges
 from fastkf._io.storage.atomic import check_free
+from fastkf._measurements.channels import ANY
 from fastkf._report.page import (
     PagePart,
     Picture,
@@ -26,12 +32,19 @@ from fastkf._report.plots import panels
 from fastkf._report.scores import finite
 
 NAME = "alignment"
-PICTURES = ("residuals_by_plane", "residuals_by_position", "corrections")
+PICTURES = (
+    "residuals_by_plane",
+    "residuals_by_position",
+    "corrections",
+    "hot_channels",
+    "drift_curves",
+)
 CORRECTIONS = ("dx (mm)", "dy (mm)", "dz (mm)", *(f"about {axis} (degrees)" for axis in "xyz"))
 FEWEST_IN_BIN = 5  # hits, for a mean to be shown
 COLOURED_SHARE = 0.95  # of the bins, that the colours span
 LEAST_COLOUR_REACH = 0.5  # of the residuals' RMS after the alignment
 WIDE_RANGE = 30.0  # between planes' residuals, beyond which an axis is logarithmic
+MOST_PANELS = 12
 STAGES = ("before", "after")
 
 
@@ -134,6 +147,60 @@ def _corrections(result: Alignment, free: list[int]) -> Figure:
     return figure
 
 
+def _hot_channels(hot: HotChannels) -> Figure:
+    """Pixels by place, and strips by number. The colour is the rate."""
+    planes = np.unique(hot.plane)[:MOST_PANELS]
+    figure, axes = panels(-(-len(planes) // 3), min(len(planes), 3))
+    scale = LogNorm(hot.rate.min() / 2, 1)
+    for each, k in zip(axes, planes, strict=False):
+        column, row, rate = (values[hot.plane == k] for values in (hot.column, hot.row, hot.rate))
+        labels = {"xlabel": "column", "ylabel": "row"}
+        if ANY in (column[0], row[0]):
+            column, row = np.maximum(column, row), (column == ANY).astype(int)
+            labels = {"xlabel": "strip", "ylabel": "view"}
+        dots = each.scatter(column, row, 12, rate, norm=scale)
+        each.set(title=f"plane {k}", **labels)
+        for axis in each.xaxis, each.yaxis:
+            axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    for spare in axes[len(planes) :]:
+        spare.set_axis_off()
+    figure.colorbar(dots, ax=axes, label="share of the events")
+    return figure
+
+
+def _drift_curves(curves: tuple[Curve, ...]) -> Figure:
+    figure, axes = panels(min(len(curves), MOST_PANELS), 2, widen=1.4)
+    for whole, change, curve in zip(axes[::2], axes[1::2], curves, strict=False):
+        whole.plot(curve.given, curve.start, "--", label="at the start")
+        whole.plot(curve.given, curve.distances, "o-", ms=3, label="fitted")
+        whole.set(
+            xlabel="hit_drift", ylabel="distance (mm)", title=f"planes {ranges(curve.planes)}"[:40]
+        )
+        change.errorbar(
+            curve.given, curve.distances - curve.start, curve.errors, fmt="o", ms=3, color="C1"
+        )
+        change.axhline(0, color="grey", linewidth=0.5)
+        change.set(xlabel="hit_drift", ylabel="fitted less start (mm)")
+    axes[0].legend(fontsize=9)
+    return figure
+
+
+def _calibration_blocks(result: Alignment) -> Iterator[PagePart]:
+    if len((hot := result._hot).plane):
+        yield Title("Hot channels")
+        yield (
+            f"These fire over {HOT_FACTOR:g} times as often as their neighbours, and are masked in "
+            "the aligned detector."
+        )
+        counts, shares = np.bincount(hot.plane), np.bincount(hot.plane, hot.share)
+        rows = [(str(k), f"{counts[k]:,}", f"{shares[k]:.1%}") for k in np.unique(hot.plane)]
+        yield Table(("plane", "channels", "share of its hits"), rows)
+        yield Picture(PICTURES[3], _hot_channels(hot))
+    if result._curves:
+        yield Title("Drift curves")
+        yield Picture(PICTURES[4], _drift_curves(result._curves))
+
+
 def _with_error(value: float, error: float) -> str:
     if not error > 0:
         return f"{value:.3g}"
@@ -189,6 +256,8 @@ def _blocks(result: Alignment) -> Iterator[PagePart]:
     ]
     yield Table(("plane", "hits", *(CORRECTIONS[i] for i in free), *widths), rows)
 
+    yield from _calibration_blocks(result)
+
     yield Title("Iterations")
     yield Table(
         ("", "tracks", "chi2/ndf", "errors widened by (mm)", "largest move (mm)", "step (sigmas)"),
@@ -208,6 +277,11 @@ def write_report(result: Alignment, folder: Path, overwrite: bool) -> Path:
         "warnings": result.warnings,
         "iterations": [each._asdict() for each in result.iterations],
         "profile_ranges": result._windows.tolist(),
+        "hot_channels": np.bincount(result._hot.plane, minlength=len(result.errors)).tolist(),
+        "drift_curves": [
+            {name: np.asarray(values).tolist() for name, values in curve._asdict().items()}
+            for curve in result._curves
+        ],
     }
     for stage, views in ("before", result._before), ("after", result._after):
         numbers = _residuals(views) | {"profiles": _profiles(views)}

@@ -123,9 +123,12 @@ def errors_figure(samples: Mapping[str, Sample]) -> Figure:
 
 
 def _error_bars(name: str, values: np.ndarray, tracks: np.ndarray) -> np.ndarray:
-    """Wilson's interval for a share; for a core width, the error that it has for a Gaussian."""
-    if name != "charge":
-        return 0.96 * values / np.sqrt(tracks)
+    """A core width has the error that it would for a Gaussian."""
+    return wilson_errors(values, tracks) if name == "charge" else 0.96 * values / np.sqrt(tracks)
+
+
+def wilson_errors(values: np.ndarray, tracks: np.ndarray) -> np.ndarray:
+    """Of a share of so many tracks: the binomial errors downwards and upwards."""
     middle = (values * tracks + 0.5) / (tracks + 1)
     half = np.sqrt(values * (1 - values) * tracks + 0.25) / (tracks + 1)
     return np.maximum([values - middle + half, middle + half - values], 0)

@@ -10,6 +10,7 @@ from fastkf._io.results.reader import StoredResults
 from fastkf._io.storage.locations import Address, PathLike, locate
 from fastkf._io.storage.paths import output_path
 from fastkf._report import events, loading, plots, scores, track_picture
+from fastkf._report.dut_page import dut_blocks, efficiency_text
 from fastkf._report.hit_views import can_draw
 from fastkf._report.matching import RAW_TRUTH, match
 from fastkf._report.page import (
@@ -234,6 +235,9 @@ def make_report(
     blocks += _summary_blocks(sample, figures)
     if results.events:
         blocks += vertex_blocks(results.events, true_events, figures)
+    if tested := metadata.get("options", {}).get("dut"):
+        detector = loading.recorded_detector(metadata)[0]
+        blocks += dut_blocks(columns, detector, tested, figures) if detector else []
     source = hits or truth or loading.fitted_input(metadata)
     if was_found:
         blocks += _event_blocks(results, source, required=hits is not None)
@@ -257,5 +261,9 @@ def summary_lines(figures: Mapping[str, Any]) -> list[str]:
         table.header,
         *(finding_table(figures["finding"]).rows if "finding" in figures else ()),
         *table.rows,
+        *(
+            [f"efficiency of plane {k}", efficiency_text(own)]
+            for k, own in figures.get("dut", {}).items()
+        ),
     ]
     return [f"  {row[0]:<22}" + "".join(f"{cell:>10}" for cell in row[1:]) for row in rows]

@@ -1,0 +1,107 @@
+"""Finding the pixels and strips that fire far more often than their neighbours."""
+
+import itertools
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastkf._align import criteria as limits
+from fastkf._api.hit_arrays import FlatHits
+from fastkf._detector.detector import Detector
+from fastkf._lanes import Floats, Indices
+from fastkf._measurements import pixels, strips
+from fastkf._measurements.channels import ANY, COLUMN_STEP, channel_of, first_alike, is_masked
+
+_CHANNELS = {"hit_strip": strips.channels, "hit_column": pixels.channels}
+_STEPS = [step for step in range(-limits.HOT_REACH, limits.HOT_REACH + 1) if step]
+
+
+class HotChannels(NamedTuple):
+    """A strip of view 0 has the row `ANY`, and one of view 1 that column."""
+
+    plane: Indices
+    column: Indices
+    row: Indices
+    rate: Floats  # the share of the events in which it fires
+    share: Floats  # of its plane's hits
+
+    def masked(self, detector: Detector) -> Detector:
+        changes: dict[int, dict[str, list[tuple[int, int]]]] = {}
+        for k, column, row in np.transpose(self[:3]).tolist():
+            key = "masked_strips" if ANY in (column, row) else "masked_pixels"
+            channel = (0, column) if row == ANY else (1, row) if column == ANY else (column, row)
+            listed = changes.setdefault(k, {key: list(getattr(detector.planes[k], key))})
+            listed.setdefault(key, []).append(channel)
+        return detector._with_planes(changes) if changes else detector
+
+
+NONE_HOT = HotChannels(*np.empty((3, 0), np.int64), *np.empty((2, 0)))
+
+
+def has_channels(columns: Iterable[str]) -> bool:
+    return not _CHANNELS.keys().isdisjoint(columns)
+
+
+def _fired(hits: FlatHits, detector: Detector) -> Indices:
+    """The keys of the channels that are not masked yet, once for each event in which they fire."""
+    keys = next(_CHANNELS[n] for n in _CHANNELS if n in hits.columns)(hits.columns, detector)
+    is_first = first_alike(keys, hits.offsets) == np.arange(len(keys))
+    return keys[is_first & (keys >= 0) & ~is_masked(keys, detector)]
+
+
+def _neighbours(keys: Indices, counts: Indices, chosen: Indices, detector: Detector) -> Floats:
+    """The median count of the channels around each of the `chosen`, as far as the sensor goes."""
+    plane, column, row = channel_of(keys[chosen])
+    views, edges = (
+        np.array([len(each.angles) for each in detector.planes]),
+        pixels.channel_ranges(detector)[plane],
+    )
+    around = []
+    for across, up in itertools.product([0, *_STEPS], repeat=2):
+        exists = np.full(len(chosen), bool(across or up))
+        for view, (number, step) in enumerate(((column, across), (row, up))):
+            if step:
+                low, high = edges[:, view].T
+                exists &= (view < views[plane]) & (low <= number + step) & (number + step <= high)
+        wanted = keys[chosen] + across * COLUMN_STEP + up
+        at = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        around.append(np.ma.array(counts[at] * (keys[at] == wanted), mask=~exists))
+    return np.ma.median(np.ma.array(around), axis=0).filled(np.inf)
+
+
+def _log_chance(counts: Indices, usual: Floats | float) -> Floats:
+    """Of so many or more at `HOT_FACTOR` times the usual count: Chernoff's bound for Poisson."""
+    means = limits.HOT_FACTOR * usual
+    return np.where(counts > means, counts - means + counts * np.log(means / counts), 0.0)
+
+
+def _hot_in_view(keys: Indices, counts: Indices, detector: Detector) -> Indices:
+    """A channel is hot if its count is beyond chance even at `HOT_FACTOR` times the usual rate.
+
+    The usual rate is its neighbours', which follows the beam's profile. Where hits are too sparse
+    for that, it is the occupancy of the box that holds them.
+    """
+    _, column, row = channel_of(keys)
+    channels = (np.ptp(column) + 1) * (np.ptp(row) + 1)
+    sparse, limit = len(keys) / channels, np.log(limits.FALSE_HOT / channels)
+    hot = np.flatnonzero(_log_chance(counts, sparse) < limit)
+    usual = np.clip(_neighbours(keys, counts, hot, detector), sparse, counts[hot])
+    hot = hot[_log_chance(counts[hot], usual) < limit]
+    # The spot of a beam that is about as narrow as a channel leaves few hits elsewhere.
+    peak, others = np.argmax(counts), np.where(np.isin(keys, keys[hot]), 0, counts)
+    far = np.maximum(abs(column - column[peak]), abs(row - row[peak])) > limits.HOT_REACH + 1
+    return hot if others[far].sum() >= max(others[~far].sum(), limits.MIN_VIEW_HITS) else hot[:0]
+
+
+def find_hot_channels(chunks: list[FlatHits], detector: Detector) -> HotChannels:
+    fired = np.concatenate([_fired(chunk, detector) for chunk in chunks])
+    keys, counts = np.unique(fired, return_counts=True)
+    plane, column, row = channel_of(keys)
+    views, hot = 2 * plane + (column == ANY), np.zeros(len(keys), bool)
+    for view in np.unique(views):
+        own = np.flatnonzero(views == view)
+        hot[own[_hot_in_view(keys[own], counts[own], detector)]] = True
+    events = sum(len(chunk.offsets) - 1 for chunk in chunks)
+    shares = counts[hot] / np.bincount(plane, counts)[plane[hot]]
+    return HotChannels(plane[hot], column[hot], row[hot], counts[hot] / events, shares)
