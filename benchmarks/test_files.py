@@ -1,5 +1,8 @@
-"""File to file: one core against a bare read, fit and write, and two threads against one."""
+"""File to file: against a bare read, fit and write, against one thread, and against the fit."""
 
+import re
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -20,6 +23,16 @@ BASKETS = 20
 ROUNDS = 5
 ALLOWED_RATIO = 1.3
 TWO_THREAD_GAIN = 1.7
+MILLION = 1_000_000
+ALLOWED_RATIO_TO_FIT = 1.2
+ALLOWED_MB = 400
+COMMAND = """
+import pathlib, sys
+from fastkf._cli import main
+status = main()
+print(pathlib.Path("/proc/self/status").read_text())
+sys.exit(status)
+"""
 
 
 def write_hits(path, baskets):
@@ -95,3 +108,34 @@ def test_two_threads_keep_busy_from_root_to_root(benchmark, long_source, tmp_pat
         gain = min(alone) / benchmark.stats["min"]
         benchmark.extra_info.update(one_thread_seconds=min(alone), gain_of_two_threads=gain)
         assert gain >= TWO_THREAD_GAIN
+
+
+@pytest.mark.benchmark(group="files")
+@pytest.mark.skipif(thread_count(None) < 2 or sys.platform != "linux", reason="needs two cores")
+def test_a_million_tracks_on_two_threads_against_their_fit_on_one(benchmark, tmp_path):
+    """The whole command, in a new process, from ROOT in zlib to ROOT."""
+    source = write_hits(tmp_path / "hits.root", MILLION // TRACKS_PER_BASKET)
+    fitter, in_memory, peaks = Fitter(threads=1), [], []
+    with uproot.open(source) as file:
+        hits = file["events"].arrays(fitter.columns(BRANCHES))
+    options = ["-o", tmp_path / "fits.root", "--overwrite", "--threads", "2", "--quiet"]
+
+    def time_the_fit():  # before each round, so that both meet the same machine
+        started = time.perf_counter()
+        fitter.fit(hits)
+        in_memory.append(time.perf_counter() - started)
+
+    def run_the_command():
+        said = subprocess.check_output([sys.executable, "-c", COMMAND, "fit", source, *options])
+        peaks.append(int(re.search(rb"VmHWM:\s*(\d+) kB", said)[1]) * 1024 / 1e6)
+
+    benchmark.pedantic(run_the_command, setup=time_the_fit, rounds=3, warmup_rounds=1)
+    with uproot.open(tmp_path / "fits.root") as file:
+        assert file["tracks"].num_entries == MILLION
+    if benchmark.enabled:
+        ratio = benchmark.stats["min"] / min(in_memory)
+        benchmark.extra_info.update(
+            fit_seconds=min(in_memory), ratio_to_fit=ratio, peak_mb=max(peaks[1:])
+        )
+        assert max(peaks[1:]) < ALLOWED_MB  # the first may compile
+        assert ratio <= ALLOWED_RATIO_TO_FIT

@@ -51,14 +51,23 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _start_quickly() -> None:
+    """Spare the garbage collector the modules, which stay alive, and its last sweep at the exit."""
+    gc.disable()
+    try:
+        importlib.import_module("fastkf._api.fitter")
+    finally:
+        gc.freeze()
+        gc.enable()
+    atexit.register(gc.freeze)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     try:
         args = _parser().parse_args(argv)
     except SystemExit as stop:  # argparse has printed the help, the version or the mistake
         return int(stop.code or 0)
-    if argv is None:  # the process ends with the command, so Python need not sweep up before it
-        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name need not be valid text
         sys.stdout.reconfigure(errors="backslashreplace")
     handler = logging.StreamHandler()
@@ -69,6 +78,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None and not getattr(args, "quiet", False):
         logger.getChild("compile").setLevel(logging.INFO)
     try:
+        if argv is None:
+            _start_quickly()
         return int(args.run(args))
     except (InputError, OSError, MemoryError, UnsuitableNumba) as error:
         print(f"fastkf: error: {describe(error)}", file=sys.stderr)

@@ -1,6 +1,6 @@
-"""Reading, fitting and writing at the same time, on no more threads than were given."""
+"""Reading, fitting and writing at the same time, with no more threads at work than were given."""
 
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -23,23 +23,31 @@ def overlapped(
         yield from (write(work(item)) for group in groups for item in group)
         return
 
-    def write_all(results: Iterable[Result]) -> list[Receipt]:
-        return list(map(write, results))
+    # Each of the pool's threads would keep a chunk's memory if it ever read or wrote one. So these
+    # have their own threads, which take a place in the pool while they work.
+    pool = ThreadPoolExecutor(threads, "fastkf-fit")
+    reader, writer = (ThreadPoolExecutor(1, f"fastkf-{name}") for name in ("read", "write"))
 
-    pool = ThreadPoolExecutor(threads, "fastkf-job")
+    def start_reading() -> Future[list[Item] | None]:
+        return pool.submit(lambda: reader.submit(next, groups, None).result())
+
+    def start_writing(results: list[Result]) -> Future[list[Receipt]]:
+        return pool.submit(lambda: writer.submit(lambda: list(map(write, results))).result())
+
     try:
-        reading, writing = pool.submit(next, groups, None), pool.submit(write_all, ())
+        reading, writing = start_reading(), start_writing([])
         working: list[Future[Result]] = []
         while True:
             earlier, working = working, []
             if group := None if reading.exception() else reading.result():
-                reading = pool.submit(next, groups, None)
+                reading = start_reading()
                 working = [pool.submit(work, item) for item in group]
             yield from writing.result()
-            writing = pool.submit(write_all, [each.result() for each in earlier])
+            writing = start_writing([each.result() for each in earlier])
             if not group:
                 break
         yield from writing.result()
         reading.result()
     finally:
-        pool.shutdown(cancel_futures=True)
+        for executor in pool, reader, writer:
+            executor.shutdown(cancel_futures=True)

@@ -9,27 +9,30 @@ from fastkf._jobs.overlap import overlapped
 
 
 @pytest.mark.parametrize("threads", [1, 2, 5])
-def test_all_is_written_in_order_by_no_more_threads_than_were_given(threads):
-    used, written = set(), []
+def test_all_is_written_in_order_with_no_more_threads_at_work_than_were_given(threads):
+    places, written = threading.Semaphore(threads), []
+
+    def occupy(seconds):
+        assert places.acquire(blocking=False)
+        time.sleep(seconds)
+        places.release()
 
     def groups():
         for start in range(0, 30, 3):
-            used.add(threading.get_ident())
+            occupy(0.002)
             yield [start, start + 1, start + 2]
 
     def work(item):
-        used.add(threading.get_ident())
-        time.sleep(0.002 * (-item % 3))  # the first of a group ends last
+        occupy(0.002 * (3 - item % 3))  # the first of a group ends last
         return item * item
 
     def write(result):
-        used.add(threading.get_ident())
+        occupy(0.001)
         written.append(result)
         return -result
 
     assert list(overlapped(groups(), work, write, threads)) == [-n * n for n in range(30)]
     assert written == [n * n for n in range(30)]
-    assert len(used) <= threads
 
 
 def test_a_group_is_worked_on_while_the_next_is_read():
