@@ -1,6 +1,6 @@
 """Every threshold of the alignment, with its unit and its reason.
 
-A width is the error of an unbiased residual on the plane in question. A mode's stiffness is the
+A width is the error of an unbiased residual on the plane in question. A mode's eigenvalues is the
 chi2 that it costs over what it would cost if the tracks did not follow it: about 1 for one plane
 alone, and 0 for a shift of the whole stack.
 """
@@ -20,14 +20,16 @@ WIDENING_PER_STEP = 0.2  # of a step's largest move: more than it leaves undone
 NEEDLESS_WIDENING = 2.0  # hit errors: the robust fit keeps hits twice as far off by itself
 
 # Weak modes.
-ROUNDING = 1e-9  # a stiffness, or a share of a move's square, below which it is taken as zero
-SOFT = 1e-2  # a stiffness; a deformation of the whole stack below it is at the model's mercy
+ROUNDING = 1e-9  # a eigenvalues, or a share of a move's square, below which it is taken as zero
+WEAK_RATIO = (
+    1e-2  # a eigenvalues; a deformation of the whole stack below it is at the model's mercy
+)
 # Only the energy loss tells a bow from q/p, and a wrong field or range passes for that.
-SOFT_BOW = 0.1
+WEAK_BOW_RATIO = 0.1
 BENDING_SHARE = 0.1  # of the bending's square, across its main direction: both bows then count
-SOFT_SHARE = 0.9  # of a deformation's square that must lie in soft modes
+WEAK_SHARE = 0.9  # of a deformation's square that must lie in weak modes
 WEAK_MODE_SIGMAS = 5.0  # sigmas: a weak mode moves only on such evidence
-WORTHWHILE = 0.01  # of the chi2: what holding a soft deformation may cost. Model errors cost less
+WORTHWHILE = 0.01  # of the chi2: what holding a weak deformation may cost. Model errors cost less
 LARGEST_MODE_ERROR = 1.0  # widths: a mode that is known less well would add more than it takes out
 # Stretching the gaps lowers the chi2 of scattering by about 1 a hit for each unit of strain, so a
 # mode needs far more curvature than that for its size to come from the hits.

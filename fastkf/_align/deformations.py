@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastkf._align.criteria import BENDING_SHARE, ROUNDING, SOFT, SOFT_BOW
+from fastkf._align.criteria import BENDING_SHARE, ROUNDING, WEAK_BOW_RATIO, WEAK_RATIO
 from fastkf._align.parameters import Bodies
 from fastkf._align.sums.derivatives import PARAMETERS
 from fastkf._detector.detector import Detector
@@ -22,7 +22,7 @@ class Family(NamedTuple):
     words: str  # with a place for the axis
     axes: list[str]
     shapes: Floats  # (planes * size, axes)
-    # The stiffness below which it is held. It is infinite for what tracks cannot tell at all, and
+    # The eigenvalue ratio below which it is held. It is infinite for what tracks cannot tell at all, and
     # for what defines the frame or the momentum's scale.
     limit: float
 
@@ -95,7 +95,7 @@ def families(bodies: Bodies, windows: Floats) -> Iterator[Family]:
         return Family(words, list(chosen), flat, limit)
 
     always, bows = math.inf, _bows(bodies.detector.plane_z, ends, field)
-    rigid = SOFT if field.any() else always
+    rigid = WEAK_RATIO if field.any() else always
     yield family("a shift of the whole stack along {}", always, x={"x": one}, y={"y": one})
     yield family("a shift of the whole stack along {}", always, z={"z": one})
     yield family("a shear of the whole stack along {}", rigid, x={"x": z}, y={"y": z})
@@ -104,8 +104,10 @@ def families(bodies: Bodies, windows: Floats) -> Iterator[Family]:
         "a tilt of all planes about {}", always, x={"rx": one, "z": y}, y={"ry": one, "z": -x}
     )
     yield family("a rotation of the whole stack about {}", rigid, z={"rz": one, "x": -y, "y": x})
-    yield family("a bow of the whole stack along {}", SOFT_BOW, **bows)
-    yield family("a twist of the whole stack about {}", SOFT, z={"rz": z, "x": -y * z, "y": x * z})
+    yield family("a bow of the whole stack along {}", WEAK_BOW_RATIO, **bows)
+    yield family(
+        "a twist of the whole stack about {}", WEAK_RATIO, z={"rz": z, "x": -y * z, "y": x * z}
+    )
     # Any other bow only lends its name to a mode that is weak for lack of tracks.
     yield family("a bow of the whole stack along {}", 0.0, x={"x": z**2}, y={"y": z**2})
 

@@ -1,7 +1,7 @@
 """Solving the normal equations, with what the tracks cannot tell held at zero.
 
 The free parameters are first scaled so that a unit vector displaces the hits by one width in
-all. The matrix's eigenvalues are then the modes' stiffnesses, and to hold a mode is to find the
+all. The matrix's eigenvalues are then the modes' eigenvalue ratios, and to hold a mode is to find the
 smallest corrections that fit.
 """
 
@@ -73,31 +73,31 @@ class Equations:
 
     def _weak_deformations(self, released: Collection[str]) -> list[_Held]:
         """Orthonormal."""
-        stiffness, modes = np.linalg.eigh(self._matrix)
+        eigenvalues, modes = np.linalg.eigh(self._matrix)
         held: list[_Held] = []
         for made in self._deformations:
             limit = made.family.limit
-            soft = modes[:, np.maximum(stiffness, 0) < limit]
+            weak = modes[:, np.maximum(eigenvalues, 0) < limit]
             for whole, mixture in zip(made.vectors.T, made.mixtures.T, strict=True):
                 vector, name = whole, made.name(mixture)
                 for other in held:
                     vector = vector - other.vector * (other.vector @ vector)
                 size = vector @ vector
                 is_new = size > limits.ROUNDING * (whole @ whole) and name not in released
-                if is_new and np.sum((vector @ soft) ** 2) > limits.SOFT_SHARE * size:
+                if is_new and np.sum((vector @ weak) ** 2) > limits.WEAK_SHARE * size:
                     held.append(_Held(name, vector / np.sqrt(size), limit == np.inf))
         return held
 
     def _by_plane(self, modes: Floats) -> Floats:
         return (self._of_planes @ modes).reshape(*self._shape[:2], modes.shape[1])
 
-    def _is_weak(self, stiffness: Floats, modes: Floats) -> np.ndarray:
+    def _is_weak(self, eigenvalues: Floats, modes: Floats) -> np.ndarray:
         moves, hits = self._by_plane(modes), self._views["kept"].max(axis=1)
         squares = np.einsum("kpm,kpm->km", moves, self._visible @ moves)
         largest = (squares / np.maximum(hits, 1)[:, None]).max(axis=0)
         strains = squared_strains(self._views, self._detector, moves)
-        unmeasured = stiffness < limits.ROUNDING + limits.STRAIN_CHI2 * strains
-        errors = np.sqrt(self._variance / np.maximum(stiffness, limits.ROUNDING))
+        unmeasured = eigenvalues < limits.ROUNDING + limits.STRAIN_CHI2 * strains
+        errors = np.sqrt(self._variance / np.maximum(eigenvalues, limits.ROUNDING))
         evidence = abs(self._vector @ modes) * errors / self._variance
         # Once it has moved, a mode needs half the evidence, so that it cannot flicker.
         moved = abs(self._now @ modes) > limits.WEAK_MODE_SIGMAS / 2 * errors
@@ -124,10 +124,10 @@ class Equations:
         held = self._weak_deformations(released)
         vectors = np.reshape([each.vector for each in held], (len(held), len(self._now))).T
         rest = np.linalg.qr(vectors, mode="complete").Q[:, len(held) :]
-        stiffness, modes = np.linalg.eigh(rest.T @ self._matrix @ rest)
+        eigenvalues, modes = np.linalg.eigh(rest.T @ self._matrix @ rest)
         modes = rest @ modes
-        weak = self._is_weak(stiffness, modes)
-        free, sizes = modes[:, ~weak], stiffness[~weak]
+        weak = self._is_weak(eigenvalues, modes)
+        free, sizes = modes[:, ~weak], eigenvalues[~weak]
         target = free @ (self._vector @ free / sizes)
         steps = (target - self._now) @ free * np.sqrt(sizes / self._variance)
 

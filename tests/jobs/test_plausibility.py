@@ -118,3 +118,16 @@ def test_wild_numbers_raise_no_numpy_warning(tmp_path):
     source = write_ttree(tmp_path / "in", hits)
     job = fastkf.fit_files(source, tmp_path / "o.root", length_unit="cm", time_unit="s")
     assert job.statuses["OK"] == 60
+
+
+@pytest.mark.parametrize(("cluster_size", "is_warned"), [(1, False), (2, True)])
+def test_points_that_are_unclustered_pixels_get_a_warning(cluster_size, is_warned):
+    detector = fastkf.Detector([fastkf.Plane(z=20 * k, pitch=0.03, size=30) for k in range(1, 7)])
+    options = {"cluster_size": cluster_size, "random_hits": 6, "tracks": 3, "vertex": (0, 0, 0)}
+    raw = fastkf.simulate(50, detector, raw="pixels", threads=1, **options)
+    layer, x, y = (ak.flatten(raw[f"hit_{name}"]).to_numpy() for name in ("layer", "column", "row"))
+    hits = {"hit_layer": layer, "hit_x": 0.03 * x, "hit_y": 0.03 * y}
+    events = Batch(hits, np.cumsum([0, *raw.nhit]), {}, {})
+    fitter = fastkf.Fitter(detector, find=True)
+    said = "".join(input_warnings(gather_events(events, np.ones(50), fitter), Counter(), fitter))
+    assert ("before they are clustered" in said) == is_warned
