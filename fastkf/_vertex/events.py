@@ -23,6 +23,7 @@ Columns = dict[str, np.ndarray]
 
 MAX_ROUNDS = 8
 LEAST_OPENING = 3.0  # errors: tracks with a smaller angle between them may as well be parallel
+MAY_ENTER = 0.05  # the chance of it that is enough, as cosmic muons far outnumber neutrinos
 SLICE_EVENTS = 1000
 _LINE = ("x", "y", "z", "tx", "ty", "cov")
 _STATE = (*_LINE, "qop")
@@ -123,7 +124,7 @@ def _fit(
     lines["reached"], started = ~late, vertices["start_precision"] > 0
 
     moving = np.flatnonzero(np.diff(offsets) + started >= 2)
-    for _ in range(MAX_ROUNDS):
+    for number in range(MAX_ROUNDS):
         before = vertices["z"][moving]
         rows = select_lists(offsets, moving[np.isfinite(before)])[1]
         rows = rows[~late[rows]]
@@ -131,7 +132,7 @@ def _fit(
         lines["reached"][rows] = reached = there["reached"]
         for name in _LINE:
             lines[name][rows[reached]] = there[name][reached]
-        fit_vertices(moved := vertices[moving], lines)
+        fit_vertices(moved := vertices[moving], lines, 3 if number < MAX_ROUNDS // 2 else 2)
         ends = np.array([fitted["z"], fitted["end_z"]])[:, moved["first"]]
         lever, error = abs(moved["z"] - ends).max(axis=0), np.sqrt(abs(moved["cov"][:, 5]))
         moved["z"][~(started[moving] | (lever > LEAST_OPENING * error))] = np.nan
@@ -164,8 +165,8 @@ def _statuses(counts: Indices, ntrack: Indices, starts: np.ndarray, members: Ind
         VertexStatus.TRACK_START: members == 1,
         VertexStatus.NO_TRACK: counts == 0,
         VertexStatus.NO_FIT: ntrack == 0,
-        VertexStatus.FROM_OUTSIDE: p_outside >= 0.5,
-        VertexStatus.NOT_REACHED: p_outside < 0.5,
+        VertexStatus.FROM_OUTSIDE: p_outside >= MAY_ENTER,
+        VertexStatus.NOT_REACHED: p_outside < MAY_ENTER,
         VertexStatus.ONE_TRACK: ntrack == 1,
     }
     conditions, statuses = list(first_that_holds.values()), list(first_that_holds)
@@ -201,7 +202,7 @@ def reconstruct_events(
     hits = Hits(measurements.table, owner, _sizes(measurements))
     starts = _starts(_take(fitted, offsets[:-1][ntrack > 0]), measurements.offsets, setting.calo)
     setting.run(find_starts, starts, hits)
-    inside = starts[starts["p_outside"] < 0.5]
+    inside = starts[starts["p_outside"] < MAY_ENTER]
 
     vertices, lines = _fit(inside, fitted, offsets, setting)
     vertex = _vertex_columns(vertices, lines, fitted["event"])

@@ -39,7 +39,7 @@ REACH = 5.0  # hits beyond it are not the shower's
 AHEAD = 2.0  # how far a found track may begin before its vertex, on a hadron's hits
 
 # The odds that the track crossed a view, against its birth downstream of that.
-OWN_HIT_ODDS = 5.0
+OWN_HIT_ODDS = 25.0  # for all of a plane's views together
 NO_HIT_ODDS = 0.02  # on a plane that fired
 ON_LINE_ODDS = 2.3  # for a hit right on its line, times the interaction length over the error
 LINE_WIDENING = 2.7  # of the variance, for the tails that hadrons' hits give to a fit
@@ -138,7 +138,8 @@ def _gather(start: np.void, hits: Hits, calo: Calorimeter, room: Evidence) -> in
 def _crossing_score(start: np.void, station: int, calo: Calorimeter, seen: Evidence) -> float:
     """The log-odds that the track crossed this station, against its birth downstream of it."""
     if (station - start["station"]) * start["flight"] >= 0:
-        return math.log(OWN_HIT_ODDS) * min(seen.own[station], 2)
+        views = 1 + (calo.views[calo.first_plane[station], 1]["precision"] > 0)
+        return math.log(OWN_HIT_ODDS) * min(seen.own[station] / views, 1.0)
     z, p_live, odds = calo.z[station], 0.0, 1.0
     (x, y), spread = point_at(start, z), math.sqrt(2 * _variance_at(start, z))
     for plane in range(calo.first_plane[station], calo.first_plane[station + 1]):

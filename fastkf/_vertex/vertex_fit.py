@@ -129,15 +129,17 @@ def _weigh(vertex: np.void, lines: Structs, temperature: float) -> int:
 
 
 @entry_point
-def fit_vertices(vertices: Structs, all_lines: Structs) -> None:
+def fit_vertices(vertices: Structs, all_lines: Structs, enough: int) -> None:
     """A known start is one more measurement of z, and its track always belongs.
 
+    A vertex that has `enough` tracks is not sought anew, lest it hop between two of the event's.
     If the tracks do not meet, the vertex is left where they come closest.
     """
     for number in range(len(vertices)):
         vertex = vertices[number]
         lines = all_lines[vertex["first"] : vertex["stop"]]
-        _seed(vertex, lines)
+        if vertex["start_precision"] or _weigh(vertex, lines, 1.0) < enough:
+            _seed(vertex, lines)
         for temperature in TEMPERATURES:
             if _weigh(vertex, lines, temperature) + (vertex["start_precision"] > 0) >= 2:
                 _move(vertex, lines)
