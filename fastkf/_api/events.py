@@ -8,7 +8,9 @@ import numpy as np
 from fastkf._api.hit_arrays import FlatHits, column_names
 from fastkf._api.tracks import Tracks
 from fastkf._checks import number
+from fastkf._detector.detector import Detector
 from fastkf._errors import InputError
+from fastkf._fit.prepare.projection import measured_axis
 from fastkf._io.hits.batches import run_starts
 from fastkf._lanes import Indices
 from fastkf._maths.jagged import list_numbers, offsets_of
@@ -22,12 +24,14 @@ UNGROUPED = (
 )
 
 
-def vertex_options(vertex: bool, muon_range: float | None) -> dict[str, Any]:
+def vertex_options(detector: Detector, vertex: bool, muon_range: float | None) -> dict[str, Any]:
     """The options checked, with their defaults; none at all without `vertex`."""
     if not vertex:
         if muon_range is not None:
             raise InputError("muon_range is an option of the vertex: add --vertex")
         return {}
+    if measured_axis(detector):
+        raise InputError(f"a vertex needs x and y, but {detector.name!r} measures one projection")
     least = MUON_RANGE if muon_range is None else number("muon_range", muon_range)
     if least < 0:
         raise InputError(f"muon_range must not be negative, as {least:g} is")

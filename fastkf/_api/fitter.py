@@ -74,7 +74,7 @@ class Fitter:
         if chosen["range"] and chosen["truncated"]:
             raise InputError("a truncated track has no range: choose one of the two options")
         self._threads = chosen.pop("threads")
-        self._vertex = vertex_options(chosen.pop("vertex"), chosen.pop("muon_range"))
+        self._vertex = vertex_options(self.detector, chosen.pop("vertex"), chosen.pop("muon_range"))
         thread_count(self._threads)
         self._particle = as_particle(chosen["particle"])
         momentum = self.detector.momentum if chosen["momentum"] is None else chosen["momentum"]

@@ -127,3 +127,24 @@ def test_tracks_that_cross_among_their_hits_make_no_vertex():
     for crossing, status in (0, VertexStatus.FITTED), (300, VertexStatus.TRACKS_APART):
         hits = {"hit_x": [slopes * (z - crossing)], "hit_y": [0 * slopes * z], "hit_z": [[z, z]]}
         assert fastkf.fit(hits, detector, vertex=True).events["vertex_status"] == [status]
+
+
+def test_tracks_of_one_projection_extrapolate_in_it_but_have_no_vertex():
+    z = np.array([100.0, 200, 400, 800])
+    detector = fastkf.Detector([fastkf.Plane([90], z=each, sigma=0.01) for each in z])
+    plain = fastkf.Fitter(detector)
+    at = plain.extrapolate(plain.fit({"hit_u": [3 + 0.01 * z], "hit_z": [z]}), 0)
+    assert at["reached"].all()
+    assert at["y"] == pytest.approx([3])
+    assert at["cov"][0, 5] == pytest.approx(1e-4 * np.sum(z**2) / (16 * z.var()), rel=1e-3)
+    assert np.isnan([at["x"], at["tx"], at["cov"][:, 0]]).all()
+    with pytest.raises(fastkf.InputError, match="one projection"):
+        fastkf.Fitter(detector, vertex=True)
+
+
+def test_an_event_of_two_vertices_gets_one_of_them():
+    origins = np.outer(np.arange(300) % 2, [3.0, -2.0])
+    events = fitter().fit(meeting(6, origins)).events
+    assert (events["vertex_status"] == VertexStatus.FITTED).all()
+    nearest = np.minimum(abs(events["vertex_x"]), abs(events["vertex_x"] - 3))
+    assert np.mean((nearest < 0.1) & (events["vertex_ntrack"] == 3)) > 0.9
