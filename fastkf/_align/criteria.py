@@ -1,14 +1,12 @@
 """Every threshold of the alignment, with its unit and its reason.
 
-A width is the error of an unbiased residual on the plane in question. A mode's eigenvalues is the
-chi2 that it costs over what it would cost if the tracks did not follow it: about 1 for one plane
+A width is the error of an unbiased residual on the plane in question. A mode's eigenvalue ratio is
+the chi2's curvature along it, over the curvature with the tracks held fixed: about 1 for one plane
 alone, and 0 for a shift of the whole stack.
 """
 
 MAX_PARAMETERS = 6000  # the matrix then takes 300 MB a thread, and its spectrum a minute
-MIN_VIEW_HITS = (
-    20.0  # in a view, for it to be aligned: its shift is then known to a quarter of a width
-)
+MIN_VIEW_HITS = 20.0  # for a view to be aligned: its shift is then known to a quarter of a width
 
 # The widening of the hits' errors at the start, which keeps the hits of displaced planes.
 WIDENING_PROBE_HITS = 30_000  # from the start of the input, on which it is chosen
@@ -20,10 +18,8 @@ WIDENING_PER_STEP = 0.2  # of a step's largest move: more than it leaves undone
 NEEDLESS_WIDENING = 2.0  # hit errors: the robust fit keeps hits twice as far off by itself
 
 # Weak modes.
-ROUNDING = 1e-9  # a eigenvalues, or a share of a move's square, below which it is taken as zero
-WEAK_RATIO = (
-    1e-2  # a eigenvalues; a deformation of the whole stack below it is at the model's mercy
-)
+ROUNDING = 1e-9  # an eigenvalue ratio, or a share of a move's square, that counts as zero
+WEAK_RATIO = 1e-2  # eigenvalue ratio; below it, errors of the model can deform the whole stack
 # Only the energy loss tells a bow from q/p, and a wrong field or range passes for that.
 WEAK_BOW_RATIO = 0.1
 BENDING_SHARE = 0.1  # of the bending's square, across its main direction: both bows then count

@@ -1,4 +1,4 @@
-"""Deformations of the whole stack, which turn tracks into other tracks, and their names."""
+"""Deformations of the whole stack, which map tracks onto other tracks, and their names."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -22,8 +22,8 @@ class Family(NamedTuple):
     words: str  # with a place for the axis
     axes: list[str]
     shapes: Floats  # (planes * size, axes)
-    # The eigenvalue ratio below which it is held. It is infinite for what tracks cannot tell at all, and
-    # for what defines the frame or the momentum's scale.
+    # The eigenvalue ratio below which it is held. It is infinite for what tracks cannot tell at
+    # all, and for what defines the frame or the momentum's scale.
     limit: float
 
 

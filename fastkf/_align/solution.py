@@ -1,8 +1,8 @@
 """Solving the normal equations, with what the tracks cannot tell held at zero.
 
 The free parameters are first scaled so that a unit vector displaces the hits by one width in
-all. The matrix's eigenvalues are then the modes' eigenvalue ratios, and to hold a mode is to find the
-smallest corrections that fit.
+all. The matrix's eigenvalues are then the ratios of `criteria.py`, and to hold a mode is to find
+the smallest corrections that fit.
 """
 
 from collections.abc import Collection

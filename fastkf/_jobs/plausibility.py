@@ -22,6 +22,8 @@ UNPLACED_CHI2 = 100.0  # such a fit may lie anywhere
 MOSTLY = 0.9
 ASKEW = 3.0  # times as far across the planes as along z
 CUT_OFF = 0.05  # of the peak field: a map with more at its edge ends within the magnet
+TOUCHING = 0.1  # of the points; half of them do if clusters have two pixels
+PITCH_IN_SIGMAS = 12**0.5  # for a plane that states none
 FEW_HITS = 0.01
 _BINS_PER_OCTAVE = 32
 
@@ -129,6 +131,20 @@ def gather(batch: Batch, tracks: Tracks, fitter: Fitter) -> Evidence:
 
 
 @np.errstate(all="ignore")
+def _touching_points(events: Batch, fitter: Fitter) -> dict[str | int, int]:
+    """How many points lie a pixel's pitch, in x or y or both, from the one before them."""
+    if not {"hit_x", "hit_y"} <= events.hits.keys():
+        return {}
+    detector, z = fitter.detector, _z(events, np.arange(events.offsets[-1]), fitter)
+    follows = np.flatnonzero((np.diff(z) == 0) & (np.diff(list_numbers(events.offsets)) == 0))
+    plane = np.searchsorted((detector.plane_z[1:] + detector.plane_z[:-1]) / 2, z[follows])
+    pitches = [each.pitch or np.multiply(each.sigma, PITCH_IN_SIGMAS) for each in detector.planes]
+    pitch = np.array([max(each) for each in pitches])[plane]
+    x, y = (events.hits[name].astype(float) for name in ("hit_x", "hit_y"))
+    step = np.hypot(x[follows + 1] - x[follows], y[follows + 1] - y[follows])
+    return {"points": len(z), "touching": int(np.count_nonzero((step > 0) & (step < 1.5 * pitch)))}
+
+
 def gather_events(events: Batch, found: np.ndarray, fitter: Fitter) -> Evidence:
     """What explains the events without tracks. `found` is the number of tracks in each event."""
     offsets, hits = select_lists(events.offsets, found == 0)
@@ -137,7 +153,8 @@ def gather_events(events: Batch, found: np.ndarray, fitter: Fitter) -> Evidence:
     crossings = np.unique(list_numbers(offsets) * len(levels) + level)
     planes = np.bincount(crossings // len(levels), minlength=len(offsets) - 1)
     short = int(np.count_nonzero(planes < fitter._options["min_planes"]))
-    return Counter({"events": len(found), "no track": len(planes), "few planes": short})
+    counts = {"events": len(found), "no track": len(planes), "few planes": short}
+    return Counter(_touching_points(events, fitter) | counts)
 
 
 def _why_no_tracks(evidence: Evidence, fitter: Fitter) -> str:
@@ -174,6 +191,12 @@ def _median_chi2(evidence: Evidence) -> float | None:
 def input_warnings(evidence: Evidence, statuses: Counter[str], fitter: Fitter) -> Iterator[str]:
     if evidence["extended"] >= ENOUGH_FOR_A_TREND and (axis := other_axis(evidence, MOSTLY)):
         yield axis
+    if evidence["touching"] > max(TOUCHING * evidence["points"], ENOUGH_FOR_A_TREND):
+        yield (
+            f"{evidence['touching'] / evidence['points']:.0%} of the points touch the one before "
+            "them, as pixels do before they are clustered, and may give extra tracks. "
+            "Give hit_layer, hit_column and hit_row in their place, and fastkf clusters them."
+        )
     hits, field = evidence["hits"], fitter.detector.field
     is_beyond = evidence["cut off"] > FEW_HITS * hits or evidence["beside"] > hits / 2
     # In a spectrometer, the whole map may lie between two planes.

@@ -9,6 +9,7 @@ from fastkf._detector.field.magnet import FieldMap, UniformField
 from fastkf._detector.material.material import as_material
 from fastkf._detector.repeats import repeats
 from fastkf._detector.stack import Plane, Slab
+from fastkf._measurements.channels import masked_keys
 from fastkf._report.budget import BudgetLine
 from fastkf._report.page import PagePart, Table, Title
 
@@ -31,6 +32,9 @@ def _readout(plane: Plane) -> Iterator[str]:
     if plane.pitch:
         yield f"pitch {_joined(list(dict.fromkeys(plane.pitch)), ' and ')}"
     yield "sigma " + " and ".join(f"{sigma:.3g}" for sigma in dict.fromkeys(plane.sigma))
+    if plane.drift:
+        curve = f" with a drift curve of {len(plane.drift_curve)} points" * bool(plane.drift_curve)
+        yield ("round tubes" if plane.drift == "round" else "flat drift cells") + curve
     if any(plane.tilt):
         yield f"tilt ({_joined(plane.tilt, ', ')}) deg"
     if plane.rotation:
@@ -133,6 +137,8 @@ def describe_detector(detector: Detector, line: BudgetLine) -> Iterator[PagePart
     if moved := np.count_nonzero(moves.any(axis=(1, 2))):
         most = "by up to {:.3g} mm and {:.3g} deg".format(*moves.max(axis=(0, 2)))
         yield f"The alignment moves {_counted(int(moved), 'plane')}, {most}."
+    if masked := len(masked_keys(detector)):
+        yield f"It masks {_counted(masked, 'channel')}."
     yield Title("Layers, in mm")
     yield _layers(detector)
     yield Title(f"Material along {_named(line)}")

@@ -12,15 +12,17 @@ from fastkf._measurements.live import could_fire
 from fastkf._report.page import PagePart, Picture, Table, Title, formatted
 from fastkf._report.plots import draw_histogram, panels, wilson_errors
 from fastkf._report.scores import core_width, finite, median
-from fastkf._status import Flag, Status
+from fastkf._status import Status
 
 WINDOW = 5.0  # errors of the residual, within which a hit counts as the track's
 EDGE = 2.0  # errors of the crossing, by which it must lie inside the live area
+GOOD_CHI2 = 3.0  # per degree of freedom; a worse track may miss the plane's hit by its own fault
 TRACKS_PER_BIN = 30  # of the map, on average
 MOST_BINS = 40  # along an axis
 DEFINITION = (
-    "A track counts if it fits its hits, has hits on both sides of the plane as far as the "
-    f"detector allows, and crosses {EDGE:g} errors or more inside the live area. It is seen if the "
+    f"A track counts if its chi2/ndf is under {GOOD_CHI2:g}, it has hits on both sides of the "
+    f"plane as far as the detector allows, and it crosses {EDGE:g} errors or more inside the live "
+    "area. It is seen if the "
     f"nearest hit lies within {WINDOW:g} errors in each view. Errors are binomial, by Wilson's "
     "interval. A width is half the central 68.27% of the residuals of the tracks that are seen."
 )
@@ -57,7 +59,7 @@ def _tested(fits: Mapping[str, Any], detector: Detector, planes: list[int], i: i
     slack = np.diff(np.unique(others)).min() / 2
     low, high = np.sort([fits["z"], fits["last_z"]], axis=0)
     margin = EDGE * np.fmax(*column("x_error", "y_error"))
-    counts = (fits["status"] == Status.OK) & (fits["flags"] & Flag.POOR_FIT == 0)
+    counts = (fits["status"] == Status.OK) & (fits["chi2"] < GOOD_CHI2 * fits["ndf"])
     counts &= (low - slack < needed) & (needed < high + slack)
     counts &= could_fire(detector, planes[i], *column("x", "y"), margin)
     views = [f"residual_{view}" for view in "uv"[: len(detector.planes[planes[i]].angles)]]
