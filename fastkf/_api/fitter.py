@@ -141,8 +141,8 @@ class Fitter:
     def _with_events(
         self, tracks: Tracks, hits: Any, given: FlatHits, measured: Measurements
     ) -> Tracks:
-        least = self._vertex["muon_range"]
-        setting = Setting(self.detector, self._particle, self.extrapolate, least, self._threads)
+        least, active = self._vertex["muon_range"], (self._tested or self).detector
+        setting = Setting(active, self._particle, self.extrapolate, least, self._threads)
         return with_events(tracks, hits, given, measured, setting)
 
     def _without_vertex(self) -> "Fitter":

@@ -125,7 +125,8 @@ def _gather(start: np.void, hits: Hits, calo: Calorimeter, room: Evidence) -> in
             (x, y), distance = point_at(start, z), _distance(start, z)
             miss = hit["value"][view] - x * cos - y * sin
             variance = LINE_WIDENING * (_variance_at(start, z) + 1 / hit["precision"][view])
-            odds = ON_LINE_ODDS * unit / math.sqrt(variance) / (1 + miss**2 / variance) ** 3
+            chi2 = (abs(miss) - hit["drift"]) ** 2 / variance
+            odds = ON_LINE_ODDS * unit / math.sqrt(variance) / (1 + chi2) ** 3
             room.on_line[station, view] = max(room.on_line[station, view], odds)
             if max(distance, abs(miss)) < REACH * unit:
                 slope = (start["tx"] * cos + start["ty"] * sin) * start["flight"]
