@@ -74,6 +74,9 @@ class FitOptions(TypedDict, total=False):
             metavar="PLANES",
         ),
     ]
+    scattering: Annotated[
+        bool, Option(False, "the size of the scattering counts towards the momentum too")
+    ]
     find: Annotated[
         bool, Option(False, "each entry is an event: find its tracks, and fit those", group=FINDING)
     ]

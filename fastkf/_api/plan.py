@@ -13,13 +13,7 @@ from fastkf._errors import InputError
 from fastkf._fit.geometry import FitGeometry, fit_geometry
 from fastkf._fit.inputs import Options, Setup
 from fastkf._fit.prepare.projection import measured_axis
-from fastkf._fit.thresholds import (
-    LOST_CHI2,
-    LOST_HELIX_CHI2,
-    LOST_STRAIGHT_CHI2,
-    PRIOR_WIDTH,
-    WIDEST_SEED_PRIORS,
-)
+from fastkf._fit.thresholds import PRIOR_WIDTH, WIDEST_SEED_PRIORS
 from fastkf._lanes.decorators import KnownTypes
 from fastkf._noise.methods import Eig, Paper
 from fastkf._options import OPTIONS
@@ -62,13 +56,6 @@ def _finest_errors(geometry: FitGeometry, robust: bool) -> tuple[float, float]:
     return propagated, max(propagated, float(z[-1] - z[0]) / TRACK_IN_SIGMAS)
 
 
-def _lost_chi2(field: np.ndarray) -> float:
-    strengths = np.abs(field).reshape(-1, field.shape[-1]).sum(axis=0)
-    if strengths[2:].sum() > strengths[:2].sum():
-        return LOST_HELIX_CHI2
-    return LOST_CHI2 if strengths.any() else LOST_STRAIGHT_CHI2
-
-
 def _for_kernels(name: str, value: Any) -> Any:
     choices = OPTIONS[name].choices
     return choices.index(value) if choices else value
@@ -98,13 +85,14 @@ def _plan(detector: Detector, particle: Particle, choices: tuple[tuple[str, Any]
         one_projection=projection is not None,
         per_hit=chosen["smooth"] or chosen["robust"] or particle._radiates or drift,
         retry=True,
+        softer=not chosen["scattering"] and chosen["noise"] != "none",
         scan=field.shape[-1] > 2 and bool(field[..., 2].any()),
         narrow_stereo=geometry.narrow_stereo,
         seed_rounds=3 if geometry.narrow_stereo else 2 if geometry.depends_on_course else 1,
         charge=float(particle.charge),
         assumed_momentum=momentum or DEFAULT_MOMENTUM,
         straight_above=1 / momentum if momentum else UNMEASURABLE,
-        lost_chi2=math.inf if chosen["noise"] == "none" else _lost_chi2(field),
+        may_be_lost=chosen["noise"] != "none",
         finest_precision=math.inf,
         prior_width=PRIOR_WIDTH,
         widest_seed_prior=WIDEST_SEED_PRIORS[bool(finest >= propagated)],

@@ -82,7 +82,7 @@ def _fit_slice(
     )
     if len(plan.setups) == 1:
         return
-    redo = needs_more_digits(results.reals[:, tracks], results.integers[:, tracks], setup.options)
+    redo = needs_more_digits(results.integers[:, tracks], setup.options)
     if len(redo) == 0:
         return
 

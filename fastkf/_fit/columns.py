@@ -31,7 +31,7 @@ TRACK_COLUMNS = {
     **dict.fromkeys(("last_x", "last_y", "last_z", "last_tx", "last_ty", "last_qop"), REAL),
     "last_cov": COVARIANCE,
 }
-_COLUMNS = TRACK_COLUMNS | {"passes": INTEGER}  # for the benchmarks, and not for the user
+_COLUMNS = TRACK_COLUMNS | {"score": REAL, "passes": INTEGER}  # these are not for the user
 REALS, INTEGERS, COVARIANCES = _NAMES = tuple(
     tuple(name for name in _COLUMNS if _COLUMNS[name] == kind)
     for kind in (REAL, INTEGER, COVARIANCE)

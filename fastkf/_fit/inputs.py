@@ -69,6 +69,7 @@ class Options(NamedTuple):
     range: bool
     robust: bool
     smooth: bool
+    scattering: bool
 
     may_stop: bool
     radiates: bool
@@ -76,13 +77,14 @@ class Options(NamedTuple):
     one_projection: bool  # all strips are parallel
     per_hit: bool  # the smoother's covariance is needed at every node
     retry: bool  # give failed tracks other seeds and shorter ends
+    softer: bool  # and poor fits the momentum that their scattering shows
     scan: bool  # there is a field along z, in which a helix may turn any number of times
     narrow_stereo: bool  # so the seed's running estimate is no guide to where the track runs
     seed_rounds: int
     charge: float  # its size
     assumed_momentum: float  # of a straight track, over the charge
     straight_above: float  # the error of q/p beyond which a track is fitted as straight
-    lost_chi2: float  # per degree of freedom
+    may_be_lost: bool  # the chi2 means something, as it does not without process noise
     finest_precision: float  # 1/mm^2: a finer hit needs a fit with more digits
     prior_width: float  # the prior's variance over the fitted one
     widest_seed_prior: float

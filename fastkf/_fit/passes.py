@@ -20,6 +20,7 @@ from fastkf._fit.core.smoothing import smooth_every_node, smooth_reference
 from fastkf._fit.hypotheses.momentum import solve_end_momentum
 from fastkf._fit.hypotheses.outliers import measure_hits, weigh_outliers
 from fastkf._fit.hypotheses.photons import propagate_radiating, weigh_photons
+from fastkf._fit.hypotheses.scattering import weigh_scattering
 from fastkf._fit.hypotheses.sides import weigh_sides
 from fastkf._fit.inputs import Layout, Options, Setup
 from fastkf._fit.output.hits import blank_hits, keep_smoothed, write_hits
@@ -27,7 +28,7 @@ from fastkf._fit.output.linear_model import write_model
 from fastkf._fit.output.tracks import write_failure, write_track
 from fastkf._fit.prepare.crossings import follow_reference
 from fastkf._fit.prepare.summary import Prepared
-from fastkf._fit.schedule import wins
+from fastkf._fit.schedule import SOFTER, wins
 from fastkf._fit.verdict import prepare_next_pass, reach_verdict
 from fastkf._lanes import Floats, Indices, Memory, inline_kernel, stage
 from fastkf._propagation.cell_crossing import Propagator
@@ -66,10 +67,7 @@ def _write_results(
         track, out = prepared.tracks[index], results.first + index
         start, stop = prepared.offsets[index], prepared.offsets[index + 1]
         results.integers[ROW.passes, out] += 1
-        if not (
-            slots[TRACK.over, lane]
-            and wins(attempt, slots, lane, track, results.integers[ROW.status, out])
-        ):
+        if not (slots[TRACK.over, lane] and wins(attempt, slots, lane, track, results, out)):
             continue
         if status != Status.OK.value:
             write_failure(results, index, status)
@@ -105,6 +103,8 @@ def run_pass(
         block.tracks.shape[2],
     )
     nodes = occupancy(block, 0, width)[1]
+    if nodes == 0:
+        return
     if options.radiates:
         propagate_radiating(without_views(block), propagator, nodes, medium, options.noise, eigen)
     else:
@@ -115,6 +115,8 @@ def run_pass(
         if nodes == 0:
             continue
         run_filter(part, legs, memory, nodes, options)
+        if options.scattering or attempt == SOFTER:
+            weigh_scattering(part, legs, memory, nodes, medium.mass)
         solve_end_momentum(without_views(part), medium.ranges, options)
         smooth_last_hit(part, legs, memory, nodes)
         if options.per_hit:

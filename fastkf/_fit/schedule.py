@@ -1,7 +1,8 @@
 """The attempts at a track: which tracks each takes, and which result wins.
 
-Every track is fitted whole. One that fails is tried again from a helix, if there is a field along
-z, and then with its end cut off. One that needs more digits is redone in the next precision.
+Every track is fitted whole. One that fits badly is tried again from a helix, if it runs in a field
+along z, and then at the momentum that its scattering shows. One that fails has its end cut off.
+One that needs more digits is redone in the next precision.
 """
 
 import numpy as np
@@ -15,12 +16,23 @@ from fastkf._fit.output.tracks import write_failure
 from fastkf._fit.prepare.ordering import SortMemory
 from fastkf._fit.prepare.preparation import NEEDS_DIGITS, NOT_TAKEN, prepare_track
 from fastkf._fit.prepare.summary import Prepared
-from fastkf._fit.thresholds import MAX_SHORTENINGS, SUSPECT_CHI2
-from fastkf._lanes import Floats, Indices, Memory, Structs, inline_kernel, stage
-from fastkf._status import Status
+from fastkf._fit.thresholds import MAX_SHORTENINGS, POOR_SIGMAS, SUSPECT_CHI2
+from fastkf._lanes import Indices, Memory, Structs, inline_kernel, stage
+from fastkf._status import Flag, Status
 
-WHOLE, HELIX, SHORTENED = range(3)
+WHOLE, HELIX, SOFTER, SHORTENED = range(4)
 ATTEMPTS = SHORTENED + MAX_SHORTENINGS
+
+
+@inline_kernel
+def _may_be_softer(results: Results, out: int) -> bool:
+    """Whether a poor fit's bending allows the momentum at which its chi2 would be scattering."""
+    flags, reals = results.integers[ROW.flags, out], results.reals
+    if flags & (Flag.POOR_FIT.value | Flag.STRAIGHT.value) != Flag.POOR_FIT.value:
+        return False
+    share = np.sqrt(results.integers[ROW.ndf, out] / reals[ROW.chi2, out])  # of the fitted momentum
+    error = np.sqrt(results.covariances[ROW.cov, out, 14] / reals[ROW.qop, out] ** 2)
+    return 0 < 1 - share < POOR_SIGMAS * error
 
 
 @inline_kernel
@@ -32,32 +44,38 @@ def _needs(attempt: int, results: Results, index: int, options: Options) -> bool
     failed = status == Status.DIVERGED.value or status == Status.NOT_CONVERGED.value
     if attempt >= SHORTENED:
         return failed
+    if attempt == SOFTER:
+        return options.softer and _may_be_softer(results, out)
     poor = results.reals[ROW.chi2, out] > SUSPECT_CHI2 * results.integers[ROW.ndf, out]
     return options.scan and (failed or poor or status == Status.LOST.value)
 
 
 @inline_kernel
-def wins(attempt: int, slots: Memory, lane: int, track: np.void, standing: int) -> bool:
-    """Whether a lane's result replaces the one in the output, whose status is `standing`."""
+def wins(
+    attempt: int, slots: Memory, lane: int, track: np.void, results: Results, out: int
+) -> bool:
+    """Whether a lane's result replaces the one in column `out` of the output."""
     fitted, to_beat = slots[TRACK.status, lane] == Status.OK.value, slots[TRACK.score_to_beat, lane]
     if np.isfinite(to_beat) and not (fitted and slots[TRACK.score, lane] < to_beat):
         return False  # a free fit has to be likelier than the stopped one before it
     if attempt == WHOLE:
         return True
+    if attempt == SOFTER:
+        poor = int(slots[TRACK.flags, lane]) & Flag.POOR_FIT.value
+        return fitted and not poor and slots[TRACK.score, lane] < results.reals[ROW.score, out]
     # A later attempt is taken if it is good. Up to the first cut, any fit beats a failure.
     good = slots[TRACK.chi2, lane] < SUSPECT_CHI2 * slots[TRACK.ndf, lane]
-    rescues = standing != Status.OK.value and attempt <= SHORTENED
+    rescues = results.integers[ROW.status, out] != Status.OK.value and attempt <= SHORTENED
     return fitted and (good or rescues or track["written"] > 0)
 
 
-def needs_more_digits(reals: Floats, integers: NDArray[np.int32], options: Options) -> Indices:
+def needs_more_digits(integers: NDArray[np.int32], options: Options) -> Indices:
     """The tracks to redo in the next precision. A fit that makes no retries hands those on too."""
     status = integers[ROW.status]
     redo = status == NEEDS_DIGITS
     if not options.retry:
         redo |= status >= Status.DIVERGED
-        if options.scan:
-            redo |= reals[ROW.chi2] > SUSPECT_CHI2 * integers[ROW.ndf]
+        redo |= integers[ROW.flags] & Flag.POOR_FIT.value != 0
     return redo.nonzero()[0]
 
 
@@ -76,7 +94,10 @@ def prepare_attempt(
     longest, cuts = 0, max(attempt + 1 - SHORTENED, 0)
     for index, track in enumerate(prepared.tracks):
         track["status"] = NOT_TAKEN
-        if not _needs(attempt, results, index, options):
+        # Alignment must see a misplaced plane as such, and not as scattering.
+        if not _needs(attempt, results, index, options) or (
+            attempt == SOFTER and len(per_hit.model)
+        ):
             continue
         track["may_stop"] = options.may_stop and not (len(cut_short) and cut_short[index])
         track["status"] = status = prepare_track(index, prepared, layout, options, cuts, scratch)

@@ -78,6 +78,8 @@ LOST_CHI2 = 1e3  # in a field: the hits lie 30 sigma off the track
 LOST_HELIX_CHI2 = 100.0  # in a solenoid some soft, tight helix comes near any hits
 LOST_STRAIGHT_CHI2 = 1e6  # with no field the fit is linear, so only the hits can be wrong
 
+POOR_SIGMAS = 3.09  # a poor fit's chi2 is beyond the quantile of 0.999,
+POOR_MARGIN = 1.5  # even if the errors are too small by twice the 11% of Highland's formula
 SURE_CHARGE = math.log(100)  # the log of the odds
 
 # A stop.
@@ -114,3 +116,8 @@ SHOWER_LENGTHS = 1.0  # radiation lengths; behind as many, an electron has becom
 SIDE_CHANGE = 0.1  # chi2, of any hit in a pass that has converged
 SIDE_ROUNDS = 8  # of the seed, at most
 LARGEST_LOG_ODDS = 30.0  # float32 holds such odds
+
+# Momentum from scattering.
+HARD_SCATTER = 13.8  # a node's chi2 that Gaussian scattering exceeds once in 1000
+LEAST_CHI2 = 1e-3  # a node's counts as no less in a geometric mean
+SCATTERING_STEP = 1.0  # the most by which one pass raises q/p, relative to it

@@ -9,8 +9,15 @@ from fastkf._fit.hypotheses.momentum import next_reference_qop
 from fastkf._fit.hypotheses.stop import curvature_denies_stop, start_free_fit
 from fastkf._fit.inputs import Options
 from fastkf._fit.output.tracks import keep_derived_columns
-from fastkf._lanes import Mask, Memory, dense, floor, inline, maximum, stage, where
-from fastkf._status import Status
+from fastkf._lanes import Lanes, Mask, Memory, dense, floor, inline, maximum, sqrt, stage, where
+from fastkf._status import Flag, Status
+
+
+def _poor_chi2(ndf: Lanes) -> Lanes:
+    """The cube root of chi2 / ndf is nearly Gaussian (Wilson and Hilferty, 1931)."""
+    variance = 2 / (9 * maximum(ndf, 1.0))
+    root = 1 - variance + limits.POOR_SIGMAS * sqrt(variance)
+    return limits.POOR_MARGIN * ndf * root * root * root
 
 
 @inline
@@ -33,10 +40,11 @@ def _decide(block: Block, sound: Mask, ranges: Memory, options: Options) -> None
     track.over, track.doubted = (where(each, dense(1.0, chi2), 0.0) for each in (over, doubted))
 
     track.chi2, track.ndf = maximum(chi2, 0.0), floor(track.freedoms + 0.5)
+    track.raise_flag(Flag.POOR_FIT, (chi2 > _poor_chi2(track.ndf)) | ~settled)
     status = dense(Status.OK.value, chi2)
     for failure, mask in (  # the later outranks the earlier
         (Status.NOT_CONVERGED, ~converged),
-        (Status.LOST, chi2 > options.lost_chi2 * track.ndf),
+        (Status.LOST, chi2 > track.lost_chi2 * track.ndf),
         (Status.TOO_FEW_HITS, (track.ndf < 1) | unmeasured),
         (Status.DIVERGED, ~sound),
     ):

@@ -29,7 +29,8 @@ from fastkf._maths.smoother import Adjoint, Filtered
 from fastkf._status import Flag
 
 # How a track's momentum is found.
-STOPPED, FREE, STRAIGHT = 0.0, 1.0, 2.0
+STOPPED, FREE = 0.0, 1.0  # from its bending, linearised about its range or about the result
+STRAIGHT, UNBENT = 2.0, 3.0  # with no field: it is assumed, or comes from the scattering alone
 
 
 class Block(NamedTuple):
@@ -85,6 +86,7 @@ class Track(Record):
     stop_by_curvature = Slot()  # 1 if it ends inside, but its range says too little to start from
     first_qop = Slot()  # at the first hit, from the pass before
     soft_limit = Slot()  # the largest loss to photons that is no hypothesis of its own
+    lost_chi2 = Slot()  # per degree of freedom
     score_to_beat = Slot()  # that of the stopped fit, while a free one is tried
     # The latest pass: its propagation, filter and smoother.
     first_reference = Slots(5)
@@ -97,6 +99,7 @@ class Track(Record):
     move = Slots(3)  # `ReferenceMove`
 
     # What the hypotheses make of it.
+    scattering = Slots(2)  # the pull and information that its size adds to `terms`
     dqop = Slots(3)  # `QopEstimate`
     last_dqop = Slots(3)  # the same, for the state at the last hit
     residual_loss = Slot()  # left at the last hit, if it stops
@@ -181,6 +184,7 @@ class History(Record):
     innovations = Slots(4)
     weights = Slots(2)
     dz = Slot()  # of the leg; only in the seed
+    scattering_terms = Slots(3)  # the node's chi2, pull and information; only with that option
 
 
 class Smoothed(Record):

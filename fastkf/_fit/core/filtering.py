@@ -70,7 +70,7 @@ def _finish(block: Block, sums: FilterSums) -> None:
     track, doublings = Track(block), to_real(to_index(sums.exponent), sums.size)
     track.terms, track.worst_inflation = sums.terms, sums.worst_inflation
     track.log_determinant = log(sums.size) + doublings * math.log(2)
-    track.freedoms = track.coordinates - 4
+    track.freedoms, track.scattering = track.coordinates - 4, (0.0, 0.0)
     track.unsettled, track.status, track.flags = 0.0, Status.OK.value, 0.0
 
 

@@ -38,7 +38,7 @@ def _start(block: Block, medium: Medium) -> tuple[ReferencePoint, Heading, Mask,
     term = highland_terms(
         track.first_qop, track.chord_secant, track.finest_variance, track.gaps, medium.mass
     )
-    return point, Heading(track.flight, -track.flight), track.mode != STRAIGHT, term
+    return point, Heading(track.flight, -track.flight), track.mode < STRAIGHT, term
 
 
 @inline

@@ -1,7 +1,7 @@
 """The momentum at the last hit, which has no prior: its estimate, and the next reference."""
 
 from fastkf._fit import thresholds as limits
-from fastkf._fit.core.block import FREE, STOPPED, STRAIGHT, Block, Node, QopEstimate, Track
+from fastkf._fit.core.block import FREE, STOPPED, STRAIGHT, UNBENT, Block, Node, QopEstimate, Track
 from fastkf._fit.core.smoothing import damping
 from fastkf._fit.hypotheses.stop import residual_range
 from fastkf._fit.inputs import Options
@@ -20,6 +20,7 @@ from fastkf._lanes import (
     where,
 )
 from fastkf._maths.filter import Chi2Terms
+from fastkf._maths.matrix import add_scaled
 from fastkf._propagation.tables import momentum_of_range
 from fastkf._status import Flag
 
@@ -43,10 +44,14 @@ def end_qop(mean_qop: Lanes, loss: Lanes, lowest: Lanes, inset: float = 0.0) -> 
     return copysign(1 / clip(momentum, lowest, limits.MOMENTA[1]), mean_qop)
 
 
-def _minimum_of(sums: Chi2Terms, straight: Mask) -> QopEstimate:
-    variance = where(straight, 0.0, 1 / sums.information)
-    value = sums.pull * variance
-    return QopEstimate(value, variance, sums.chi2 - value * sums.pull)
+def _minimum_of(sums: Chi2Terms, track: Track) -> QopEstimate:
+    """The scattering's term counts towards the estimate, but not towards its chi2."""
+    pull, information = add_scaled(sums[1:], 1.0, track.scattering)
+    variance = where(track.mode == STRAIGHT, 0.0, 1 / information)
+    value = pull * variance
+    return QopEstimate(
+        value, variance, sums.chi2 - value * (2 * sums.pull - value * sums.information)
+    )
 
 
 @inline
@@ -58,7 +63,7 @@ def _solve(block: Block, ranges: Memory, options: Options) -> None:
     track = Track(block)
     sums = Chi2Terms(*track.terms)
     left, straight = residual_range(track, Node(block, 0).reference, ranges), track.mode == STRAIGHT
-    free = _minimum_of(sums, straight)
+    free = _minimum_of(sums, track)
     # Where the range says little, the curvature says whether the absorber can stop the particle.
     most = momentum_of_range(ranges, left.mip_loss + left.reach / 2)[0]
     softest = abs(track.qop + free.value) + limits.WITHIN_REACH * sqrt(free.variance)
@@ -73,7 +78,7 @@ def _solve(block: Block, ranges: Memory, options: Options) -> None:
         sums.pull + miss * information,
         sums.information + information,
     )
-    with_range = where(stops, _minimum_of(terms, straight), free)
+    with_range = where(stops, _minimum_of(terms, track), free)
     uses_range = stops & options.range
     track.dqop = fitted = where(uses_range, with_range, free)
     # Where the fit rests on a stop, only the range says much of the momentum at the last hit.
@@ -82,7 +87,7 @@ def _solve(block: Block, ranges: Memory, options: Options) -> None:
     track.freedoms = track.freedoms - where(straight | uses_range, 0.0, dense(1.0, information))
     track.raise_flag(Flag.STOPPED, stops)
     track.raise_flag(Flag.RANGE_USED, uses_range)
-    track.raise_flag(Flag.STRAIGHT, straight)
+    track.raise_flag(Flag.STRAIGHT, track.mode >= STRAIGHT)
 
 
 @stage
@@ -102,13 +107,14 @@ def next_reference_qop(block: Block, ranges: Memory, options: Options) -> tuple[
         """The geometric mean of q/p at the two ends."""
         return copysign(1 / sqrt(1 / abs(qop) * (1 / abs(qop) + high - low)), qop)
 
+    is_free = (track.mode == FREE) | (track.mode == UNBENT)
     rise = (dqop / end + qop / first - 1) / 2
     free = end_qop(mean(end) * (1 + share * rise), high - low, lowest)
     # An electron's loss changes from pass to pass, so the two ends move apart.
     free = where(options.radiates, end_qop(end + dqop, 0.0 * low, lowest), free)
     stopped = end + share * (copysign(1 / resting, end) - end)
     straight = 1 / clip(low + options.assumed_momentum - high, lowest, limits.MOMENTA[1])
-    chosen = where(track.mode == FREE, free, where(track.mode == STOPPED, stopped, straight))
+    chosen = where(is_free, free, where(track.mode == STOPPED, stopped, straight))
 
     # A value below its error is known no better than that.
     size, error = abs(mean(end)), sqrt(variance) / abs(first)
@@ -116,7 +122,7 @@ def next_reference_qop(block: Block, ranges: Memory, options: Options) -> tuple[
     change = abs(mean(chosen) - mean(end)) / (size * scale)
     first_change = abs(copysign(1 / (1 / abs(chosen) + high - low), chosen) / first - 1) / scale
     steady = where(
-        track.mode == FREE,
+        is_free,
         (change * change < limits.SECOND_ORDER * minimum(error, limits.LARGEST_ERROR))
         & (first_change < minimum(limits.LARGEST_MOVE * error, limits.MOMENTUM_CHANGE)),
         where(

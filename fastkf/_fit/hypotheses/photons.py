@@ -171,7 +171,7 @@ def _weigh(
         unsettled=sums.unsettled | unsettled,
     )
 
-    eligible = live & ~is_free & may_change & (track.mode != STRAIGHT)
+    eligible = live & ~is_free & may_change & (track.mode < STRAIGHT)
     odds = where(eligible, exp(minimum(log_odds, 0.0)) + maximum(log_odds, 0.0), 0.0)
     better = odds > candidate.best
     best, place = where(better, (odds, dense(k, odds)), candidate[1:])

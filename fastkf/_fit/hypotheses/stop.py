@@ -20,7 +20,7 @@ from fastkf._fit.thresholds import (
 )
 from fastkf._lanes import Lanes, Mask, Memory, copysign, maximum, minimum, sqrt, where
 from fastkf._maths.filter import Chi2Terms
-from fastkf._maths.matrix import Vector, dot
+from fastkf._maths.matrix import Vector, add_scaled, dot
 from fastkf._propagation.step_size import secant_of
 from fastkf._propagation.tables import momentum_of_range
 from fastkf._status import Status
@@ -65,9 +65,9 @@ def range_is_sharp(track: Track, left: ResidualRange) -> Mask:
 
 def curvature_denies_stop(track: Track) -> Mask:
     """Whether the track bends too little, or far too much, for a particle that stops."""
-    terms = Chi2Terms(*track.terms)
-    error = sqrt(1 / terms.information + 1 / track.range_information)
-    lack = -copysign(1.0, track.qop) * terms.pull / (terms.information * error)
+    pull, information = add_scaled(Chi2Terms(*track.terms)[1:], 1.0, track.scattering)
+    error = sqrt(1 / information + 1 / track.range_information)
+    lack = -copysign(1.0, track.qop) * pull / (information * error)
     return (lack + track.seed_lack > 2 * TOO_LITTLE) | (lack < -TOO_MUCH)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastkf._fit import thresholds as limits
 from fastkf._fit.columns import ROW, STATE, Results
-from fastkf._fit.core.block import NODE, STOPPED, TRACK, Block, Storage, Track
+from fastkf._fit.core.block import NODE, STOPPED, STRAIGHT, TRACK, Block, Storage, Track
 from fastkf._fit.inputs import Layout
 from fastkf._fit.prepare.crossings import count_holes
 from fastkf._fit.prepare.summary import Prepared
@@ -27,8 +27,9 @@ def keep_derived_columns(block: Block, ranges: Memory) -> None:
     track.cos_theta = track.flight / secant_of(state)
     track.phi = arctan2(track.flight * state[3], track.flight * state[2])
     track.p_range = momentum_of_range(ranges, track.residual_loss + track.mip_loss)[0]
-    odds = where(track.mode == STOPPED, track.charge_odds, state[4] * state[4] / (2 * variance))
-    track.raise_flag(Flag.CHARGE_UNSURE, odds < limits.SURE_CHARGE)
+    sized = (track.mode == STOPPED) | (track.scattering[1] > 0)  # by more than its bending
+    odds = where(sized, track.charge_odds, state[4] * state[4] / (2 * variance))
+    track.raise_flag(Flag.CHARGE_UNSURE, (odds < limits.SURE_CHARGE) | (track.mode >= STRAIGHT))
     track.raise_flag(Flag.QOP_UNMEASURED, variance >= state[4] * state[4])
 
 
@@ -69,6 +70,7 @@ def write_track(
     reals[ROW.cos_theta, out] = slots[TRACK.cos_theta, lane]
     reals[ROW.phi, out] = slots[TRACK.phi, lane]
     reals[ROW.chi2, out] = slots[TRACK.chi2, lane]
+    reals[ROW.score, out] = slots[TRACK.score, lane]
     reals[ROW.p_range, out] = charge * slots[TRACK.p_range, lane]
     integers[ROW.status, out] = Status.OK.value
     integers[ROW.flags, out] = flags

@@ -51,7 +51,7 @@ def pin_unmeasured(block: Storage) -> None:
 def unmeasured(axis: tuple[float, float]) -> tuple[list[int], np.ndarray]:
     """Which of the five parameters the view leaves open, and which of the 15 covariances."""
     parameters = [i for i in range(4) if axis[1 - i % 2] != 0]
-    return parameters, np.isin(np.triu_indices(5), parameters).any(axis=0)
+    return parameters, np.logical_or(*np.isin(np.triu_indices(5), parameters))
 
 
 def blank_unmeasured(results: Results, per_hit: HitResults, axis: tuple[float, float]) -> None:

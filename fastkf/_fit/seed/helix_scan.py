@@ -10,7 +10,8 @@ from fastkf._constants import KAPPA
 from fastkf._detector.field.lookup import FieldTable, field_at
 from fastkf._fit.core.block import FREE, NODE, TRACK, Block
 from fastkf._fit.thresholds import MAX_SCAN_STEPS, MOMENTA, SCAN_GAIN, SCAN_STEP, SCAN_TURNS
-from fastkf._lanes import Floats, Lanes, Real, dense, inline, inline_kernel, kernel, rare_stage
+from fastkf._lanes import Floats, Real, dense, inline, inline_kernel, kernel, rare_stage
+from fastkf._maths.matrix import Vector
 from fastkf._propagation.tables import Cell, Medium
 
 LEAD, CORE, TRAIL, MAGNETISED = map(Cell._fields.index, ("lead", "core", "trail", "magnetised"))
@@ -20,8 +21,8 @@ REFINEMENTS = 4
 
 
 @inline
-def _field_along_z(table: FieldTable, x: Real, y: Real, z: Real) -> Lanes:
-    return dense(field_at(table, x, y, z, dense(1.0, x)).value[2], x)
+def _field(table: FieldTable, x: Real, y: Real, z: Real) -> Vector:
+    return dense(field_at(table, x, y, z, dense(1.0, x)).value, x)
 
 
 @inline_kernel
@@ -110,14 +111,16 @@ def _seed_helix(block: Block, lane: int, medium: Medium, work: Floats) -> None:
         np.float64(slots[TRACK.origin + 1, lane]),
         np.float64(slots[TRACK.origin + 2, lane]),
     )
-    work[0], integral = 0.0, 0.0
+    work[0], integral, across_z = 0.0, 0.0, 0.0
     for k in range(1, nodes):
         cell = medium.cells[int(kept[k, NODE.kind, lane])]
         dz = -flight * (cell[LEAD] + cell[CORE] + cell[TRAIL])
         work[k] = work[k - 1] + dz + kept[k, NODE.rise, lane] - kept[k - 1, NODE.rise, lane]
-        field = _field_along_z(medium.field, x, y, np.float64(z + work[k] - dz / 2))
-        integral += field * cell[MAGNETISED] * cell[CORE]
-    if integral == 0:
+        bx, by, bz = _field(medium.field, x, y, np.float64(z + work[k] - dz / 2))
+        integral += bz * cell[MAGNETISED] * cell[CORE]
+        across_z += np.sqrt(bx * bx + by * by) * cell[MAGNETISED] * cell[CORE]
+    if not abs(integral) > across_z:  # it runs in no solenoid, so its first fit stands
+        slots[TRACK.nodes, lane] = 0
         return
     rate = _best_rate(block, lane, nodes, work)
     _fit_helix(block, lane, nodes, rate, work)

@@ -91,6 +91,7 @@ class Progress(NamedTuple):
     mip_loss: Lanes  # left to a particle that stops; else crossed since the last hit
     bending: Lanes  # rad^2, summed over the cells
     false_bending: Lanes  # the same, of what the slopes' errors fake in a field along z
+    field2: Vector  # T^2, summed over the cells: across z, and along it
 
 
 class SeedResult(NamedTuple):
@@ -100,6 +101,7 @@ class SeedResult(NamedTuple):
     loss: Lanes  # GeV
     stopping: Mask
     bends: Mask  # whether the track runs across the field at all
+    field2: Vector  # as in `Progress`
     worst_chi2: Lanes  # of a hit; only while annealing
 
 
@@ -132,7 +134,7 @@ def _start(
     highland = highland_terms(
         qop, track.chord_secant, track.finest_variance, track.gaps, medium.mass
     )
-    return Progress(terms, z, mip_loss, zero, zero), guess, highland
+    return Progress(terms, z, mip_loss, zero, zero, (zero, zero)), guess, highland
 
 
 def _course(
@@ -238,7 +240,9 @@ def _advance(
     terms = filter_node(block, memory, k, ORIGIN, prediction, before.terms)[0]
     Track(block).ahead = ahead
     mip_loss = before.mip_loss + cell.mip_loss * cell.core * secant
-    return Progress(terms, before.z + dz, mip_loss, bending, false_bending)
+    across, along = before.field2
+    field2 = dot(field[:2], field[:2], across), along + field[2] * field[2]
+    return Progress(terms, before.z + dz, mip_loss, bending, false_bending, dense(field2, dz))
 
 
 @inline
@@ -257,7 +261,9 @@ def _solve(first: Progress, last: Progress, guess: Guess, medium: Medium) -> See
     variance = 1 / (last.terms.information + mean_qop * mean_qop / limits.WIDEST_QOP**2)
     bends = last.bending >= limits.FALSE_BENDING * last.false_bending
     scale = last.terms.pull * variance
-    return SeedResult(scale, variance, mean_qop, high - low, guess.stopping, bends, dense(0.0, low))
+    return SeedResult(
+        scale, variance, mean_qop, high - low, guess.stopping, bends, last.field2, dense(0.0, low)
+    )
 
 
 @inline

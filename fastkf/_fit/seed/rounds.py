@@ -1,5 +1,7 @@
 """Seeding a block: the rounds of the linear fit, and the choice of how to find each momentum."""
 
+import math
+
 from fastkf._fit import thresholds as limits
 from fastkf._fit.core.block import (
     FREE,
@@ -112,6 +114,11 @@ def _choose_mode(
     )
     track.free_qop, track.first_qop = curved, qop / (1 + abs(qop) * result.loss)
     track.charge_odds = 2 * abs(result.scale) / result.variance
+
+    across, along = result.field2
+    lost = where(across > 0, dense(limits.LOST_CHI2, error), limits.LOST_STRAIGHT_CHI2)
+    lost = where(along > across, limits.LOST_HELIX_CHI2, lost)
+    track.lost_chi2 = where(options.may_be_lost, lost, math.inf)
 
 
 @optional_stage
