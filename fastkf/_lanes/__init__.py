@@ -22,6 +22,7 @@ Multiply-adds are fused where the source writes them and nowhere else, so a lane
 same to the bit whatever its neighbours do.
 """
 
+from fastkf._lanes import numba_check as numba_check  # first: it explains an unsuitable Numba
 from fastkf._lanes.allocation import aligned_empty, aligned_zeros, new_records, raw_records
 from fastkf._lanes.bridge import inline
 from fastkf._lanes.cpu import VECTOR_BYTES, cpu_name, lane_count

@@ -24,6 +24,7 @@ import numpy as np
 from numba import types
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.misc.appdirs import AppDirs
 
@@ -212,7 +213,7 @@ class DiskCache(NullCache):
         return f"{self._name}-{_digest(stamps, arguments, fields, tools, settings, CPU_FAMILY)}"
 
     def load_overload(self, signature: Any, context: Any) -> CompileResult | None:
-        context.refresh()
+        rtsys.initialize(context)  # Numba's whole `refresh` takes 0.3 s, and loading needs none
         stem = self.stem(signature)
         if stem and (payload := _find(stem, context)):
             _USED[self._module, self._name, _arguments(signature)] = stem

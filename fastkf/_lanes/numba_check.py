@@ -27,11 +27,13 @@ NEEDED = {
     "numba.core.environment": "lookup_environment",
     "numba.core.lowering": "Lower Lower._find_singly_assigned_variable Lower.delvar",
     "numba.core.registry": "cpu_target",
+    "numba.core.runtime": "rtsys",
     "numba.core.serialize": "dumps",
     "numba.core.targetconfig": "ConfigStack",
     "numba.core.typed_passes": "NativeLowering NativeLowering.lowering_class NopythonRewrites",
     "numba.core.typing.templates": "AbstractTemplate infer_global signature",
     "numba.misc.appdirs": "AppDirs",
+    "numba.np.arrayobj": "populate_array",
     "numba.np.numpy_support": "as_dtype",
 }
 REQUIREMENT = "numba>={}.{},<{}.{}".format(*OLDEST, *FIRST_UNTESTED)
