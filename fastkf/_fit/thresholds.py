@@ -20,7 +20,7 @@ CLEAR_MAJORITY = 0.6  # (steps one way - steps the other way) / steps
 
 # The reference track.
 MAX_SLOPE = 20.0  # cos(theta) = 0.05
-MOMENTA = (0.02, 1e4)  # GeV; below, a muon has under a millimetre of iron left
+HIGHEST_MOMENTUM = 1e4  # GeV
 MAX_RISE = 1e4  # mm in z from a tilted plane's centre; it bounds the steps of a runaway reference
 FLOOR_LOSS = 0.04  # GeV; linearised about less range than this, a thick last leg is too curved
 
@@ -29,9 +29,7 @@ POINT_LIKE = 0.04  # the square of the sine between views that fix a point well 
 PARALLEL = 1e-7  # the same, between views that fix none
 END_HITS = 8  # that are added up for a point, unless they are all parallel
 FREE_MOMENTUM = 2.4  # GeV: guessed at the last hit, unless the track seems to stop
-MOMENTUM_PER_LOSS = 1.3  # the relativistic rise of the loss at such a momentum
 BENDING_SLACK = 0.2  # the share of a cell's bending that the guessed momenta may miss
-WIDEST_QOP = 30.0  # 1/GeV: a prior that keeps the seed's q/p finite where there is no field
 FALSE_BENDING = 4.0  # the bending's square must be this many times what slope errors fake
 CLEAR_BENDING = 5.0  # sigmas; no straight line fits such a track, whatever momentum was given
 HOTTEST, COLDEST, COOLING = 200.0, 4.0, 4.0  # annealing's temperatures, and their ratio
@@ -86,7 +84,6 @@ SURE_CHARGE = math.log(100)  # the log of the odds
 ABSORBER_LOSS = 0.01  # GeV; an end in thinner material is no sign of a stop
 MISS_CHANCE = 0.01  # a stop needs so many empty planes that missing them all is rarer than this
 EDGE_SIGMAS, EDGE_ANGLE = 2.0, 0.1  # of a hit, and rad: this near an edge a track may miss a plane
-END_SCATTER = 0.35  # rad: how far a muon scatters over the rest of its range in iron
 MAX_REACH = 6.0  # plates; a steeper muon scatters or bends back to a plane before it runs further
 RANGE_ERROR = 0.15  # relative: a range known this well is what the fit is linearised about
 NOT_STOPPED = 4.0  # sigmas by which too little bending in the seed rules a stop out at once

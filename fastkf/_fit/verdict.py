@@ -9,7 +9,8 @@ from fastkf._fit.hypotheses.momentum import next_reference_qop
 from fastkf._fit.hypotheses.stop import curvature_denies_stop, start_free_fit
 from fastkf._fit.inputs import Options
 from fastkf._fit.output.tracks import keep_derived_columns
-from fastkf._lanes import Lanes, Mask, Memory, dense, floor, inline, maximum, sqrt, stage, where
+from fastkf._lanes import Lanes, Mask, clip, dense, floor, inline, maximum, sqrt, stage, where
+from fastkf._propagation.tables import Ranges
 from fastkf._status import Flag, Status
 
 
@@ -21,7 +22,7 @@ def _poor_chi2(ndf: Lanes) -> Lanes:
 
 
 @inline
-def _decide(block: Block, sound: Mask, ranges: Memory, options: Options) -> None:
+def _decide(block: Block, sound: Mask, ranges: Ranges, options: Options) -> None:
     track, chi2 = Track(block), QopEstimate(*Track(block).dqop).chi2
     prior_suits, unmeasured = review_prior(track, Node(block, 0).reference, options)
     track.next_qop, steady = next_reference_qop(block, ranges, options)
@@ -54,7 +55,7 @@ def _decide(block: Block, sound: Mask, ranges: Memory, options: Options) -> None
 
 @stage
 def reach_verdict(
-    block: Block, memory: FilterMemory, nodes: int, ranges: Memory, options: Options
+    block: Block, memory: FilterMemory, nodes: int, ranges: Ranges, options: Options
 ) -> None:
     _decide(block, keep_end_states(block, memory, nodes, options), ranges, options)
     keep_derived_columns(block, ranges)

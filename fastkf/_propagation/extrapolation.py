@@ -33,7 +33,6 @@ from fastkf._propagation.tables import (
     with_scattering_energy,
 )
 
-AT_REST = 0.02  # GeV; a muon this slow has under a millimetre of iron left
 TURNED = 50.0  # a slope beyond which the track is taken to turn back
 NO_HITS = 1e30  # mm^2: as a hit's variance, since nothing on the way sees the scattering
 MAX_STRIDES = 200_000  # beyond twice the number of layers; it bounds the time for an endless field
@@ -108,10 +107,12 @@ def _depart(
 
 
 @inline
-def _arrive(blocks: Memory, index: Index, crossing: Crossing, propagator: Propagator) -> None:
+def _arrive(
+    blocks: Memory, index: Index, crossing: Crossing, propagator: Propagator, lowest: Real
+) -> None:
     at, leg = Extrapolated(blocks, index), Leg(propagator.legs, 1)
     _, _, tx, ty, qop = crossing.state
-    goes_on = (absolute(qop) < 1 / AT_REST) & (absolute(tx) < TURNED) & (absolute(ty) < TURNED)
+    goes_on = (absolute(qop) < 1 / lowest) & (absolute(tx) < TURNED) & (absolute(ty) < TURNED)
     covariance = pack(propagate(leg.transport(), unpack(at.covariance), unpack(leg.noise)))
     after = where(goes_on, crossing.state, (float("nan"),) * 5), covariance, at.stride_end
     at.state, at.covariance, at.z = where(at.kind > 0, after, (at.state, at.covariance, at.z))
@@ -130,4 +131,4 @@ def extrapolate_blocks(blocks: Memory, slabs: Slabs, noise: int, solver: Solver)
                 blocks, index, medium, slabs.field_origin, slabs.layers_in_logarithm
             )
             crossing = cross_cell(state, origin, cell, heading, medium, noise, eigen, propagator, 1)
-            _arrive(blocks, index, crossing, propagator)
+            _arrive(blocks, index, crossing, propagator, medium.ranges.lowest_momentum)

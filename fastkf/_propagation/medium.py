@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastkf._constants import HIGHLAND_ENERGY, HIGHLAND_SLOPE, KAPPA
+from fastkf._constants import HIGHLAND_ENERGY, HIGHLAND_SLOPE, KAPPA, ROSSI_ENERGY
 from fastkf._detector.field.lookup import FieldTable
 from fastkf._detector.field.magnet import FieldMap, UniformField
 from fastkf._detector.layers import Layer
@@ -26,8 +26,10 @@ from fastkf._lanes import Floats
 from fastkf._propagation.cell_variants import CELL_SITE, INSET_LAYER, CellVariants
 from fastkf._propagation.cells import GAS_DENSITY, Cut, Filling, Piece, length_of
 from fastkf._propagation.step_size import MAX_TURN, MAX_TURN_IN_GAS
-from fastkf._propagation.tables import Cell, Medium, curve_nodes, tabulate
+from fastkf._propagation.tables import Cell, Medium, Ranges, curve_nodes, tabulate
 
+AT_REST = 0.19  # beta gamma; a muon this slow has under a millimetre of iron left
+LOWEST_MOMENTA = (0.002, 0.02)  # GeV: the tables end near 1 MeV, and a slow ion goes far in a gas
 MINIMUM_IONISING = 3.5  # beta gamma
 THINNEST = 1e-5  # radiation lengths; Highland's formula was fitted from a hundred times this
 VACUUM_DENSITY = 1e-15  # g/cm3
@@ -107,15 +109,21 @@ def _summed_curves(mixture: Mixture, particle: Particle, cap: float) -> Floats:
     return np.sum([mm * stopping_curves(material, particle, cap) for material, mm in parts], axis=0)
 
 
-def _momentum_of_range(pieces: Sequence[Piece], particle: Particle, cap: float) -> np.ndarray:
-    """The curve of momentum against range, for the mean composition of these pieces."""
+def _ranges(pieces: Sequence[Piece], particle: Particle, cap: float) -> Ranges:
+    """For the mean composition of these pieces."""
     momentum = 1 / curve_nodes()[::-1]
     per_momentum = (
         mip_loss(pieces, particle) / _summed_curves(_mixture(pieces), particle, cap)[0, ::-1]
     )
     steps = np.diff(momentum) * (per_momentum[1:] + per_momentum[:-1]) / 2
     ranges = np.cumsum(np.append(momentum[0] * per_momentum[0], steps))
-    return tabulate(np.exp(np.interp(np.log(curve_nodes()), np.log(ranges), np.log(momentum))))
+    curve = tabulate(np.exp(np.interp(np.log(curve_nodes()), np.log(ranges), np.log(momentum))))
+    # Below p = m, a particle has about m to lose, and scatters by E / m in a radiation length.
+    mass = particle.mass / particle.charge
+    end_scatter = ROSSI_ENERGY * math.sqrt(
+        radiation_lengths(pieces) / mip_loss(pieces, particle) / mass
+    )
+    return Ranges(curve, float(np.clip(AT_REST * mass, *LOWEST_MOMENTA)), end_scatter)
 
 
 def _thin_moments(cut: Cut) -> list[float]:
@@ -244,6 +252,6 @@ def build_medium(
         curve = curves.setdefault((_mixture(cut.pieces), core), len(curves))
         rows.append(_cell(cut, around, curve, particle, peak))
     loss = [tabulate(*_summed_curves(mixture, particle, cap) / core) for mixture, core in curves]
-    ranges = _momentum_of_range(absorber, particle, cap)
+    ranges = _ranges(absorber, particle, cap)
     medium = Medium(np.array(rows), np.stack(loss), ranges, table, particle.mass / particle.charge)
     return MediumTables(medium, origin, variants, variants.kinds[[entry[4] for entry in entries]])

@@ -53,6 +53,14 @@ class Cell(NamedTuple):
     stretches: Lanes  # 1 if the core reaches out to a hit that lies off its plane's z
 
 
+class Ranges(NamedTuple):
+    """How a particle comes to rest in the detector's material."""
+
+    momentum: Memory  # one curve against the range, which is given as a `mip_loss`
+    lowest_momentum: float  # GeV: a slower particle counts as at rest
+    end_scatter: float  # rad: how far it scatters over the last of its range
+
+
 class Medium(NamedTuple):
     """All that propagation needs. The type of `cells` sets the precision of the lanes.
 
@@ -61,7 +69,7 @@ class Medium(NamedTuple):
 
     cells: Memory  # (kinds, len(Cell)); kind 0 has no length
     loss: Memory  # curves against |q/p|: dp/ds, and var(q/p) per mm over (q/p)^2
-    ranges: Memory  # one curve: the momentum against the range, as a `mip_loss`
+    ranges: Ranges
     field: FieldTable  # with its origin at zero: positions count from there
     mass: float  # GeV
 
@@ -94,9 +102,9 @@ def curve_row(table: Memory, curve: Index, argument: Real, count: int) -> tuple[
     return tuple(to_real(value, argument) for value in in_lanes(table).rows(start, count))
 
 
-def momentum_of_range(ranges: Memory, mip_loss: Lanes) -> tuple[Lanes, Lanes]:
+def momentum_of_range(ranges: Ranges, mip_loss: Lanes) -> tuple[Lanes, Lanes]:
     """The momentum that carries a particle through this material, and its derivative."""
-    intercept, slope = curve_row(ranges, 0, mip_loss, 2)
+    intercept, slope = curve_row(ranges.momentum, 0, mip_loss, 2)
     return intercept + slope * mip_loss, slope
 
 

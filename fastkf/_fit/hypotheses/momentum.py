@@ -21,15 +21,15 @@ from fastkf._lanes import (
 )
 from fastkf._maths.filter import Chi2Terms
 from fastkf._maths.matrix import add_scaled
-from fastkf._propagation.tables import momentum_of_range
+from fastkf._propagation.tables import Ranges, momentum_of_range
 from fastkf._status import Flag
 
 
-def momentum_floor(track: Track, ranges: Memory) -> Lanes:
+def momentum_floor(track: Track, ranges: Ranges) -> Lanes:
     """The least reference momentum at the last hit, in GeV, from the material that was crossed."""
     half_gap = track.loss_in_z * track.chord_secant / (2 * track.gaps)
     return maximum(
-        momentum_of_range(ranges, minimum(half_gap, limits.FLOOR_LOSS))[0], limits.MOMENTA[0]
+        momentum_of_range(ranges, minimum(half_gap, limits.FLOOR_LOSS))[0], ranges.lowest_momentum
     )
 
 
@@ -39,9 +39,9 @@ def end_qop(mean_qop: Lanes, loss: Lanes, lowest: Lanes, inset: float = 0.0) -> 
     The points lie a share `inset` of the way in from the track's ends. The bending is nearly
     linear in that mean. `loss` is the momentum that the track loses, and `lowest` the least left.
     """
-    mean, half = 1 / maximum(abs(mean_qop), 1 / limits.MOMENTA[1]), (0.5 - inset) * loss
+    mean, half = 1 / maximum(abs(mean_qop), 1 / limits.HIGHEST_MOMENTUM), (0.5 - inset) * loss
     momentum = mean * mean / (sqrt(half * half + mean * mean) + half) - inset * loss
-    return copysign(1 / clip(momentum, lowest, limits.MOMENTA[1]), mean_qop)
+    return copysign(1 / clip(momentum, lowest, limits.HIGHEST_MOMENTUM), mean_qop)
 
 
 def _minimum_of(sums: Chi2Terms, track: Track) -> QopEstimate:
@@ -55,7 +55,7 @@ def _minimum_of(sums: Chi2Terms, track: Track) -> QopEstimate:
 
 
 @inline
-def _solve(block: Block, ranges: Memory, options: Options) -> None:
+def _solve(block: Block, ranges: Ranges, options: Options) -> None:
     """Minimise chi2 - 2 dqop pull + dqop^2 information, with a stop's range as one more term.
 
     dqop is in 1/GeV, the pull in GeV and the information in GeV^2.
@@ -91,11 +91,11 @@ def _solve(block: Block, ranges: Memory, options: Options) -> None:
 
 
 @stage
-def solve_end_momentum(block: Block, ranges: Memory, options: Options) -> None:
+def solve_end_momentum(block: Block, ranges: Ranges, options: Options) -> None:
     _solve(block, ranges, options)
 
 
-def next_reference_qop(block: Block, ranges: Memory, options: Options) -> tuple[Lanes, Mask]:
+def next_reference_qop(block: Block, ranges: Ranges, options: Options) -> tuple[Lanes, Mask]:
     """The next reference q/p at node 0, and whether that is as good as the present one."""
     track = Track(block)
     dqop, qop, variance = track.dqop[0], track.state[4], track.covariance[-1]
@@ -113,7 +113,7 @@ def next_reference_qop(block: Block, ranges: Memory, options: Options) -> tuple[
     # An electron's loss changes from pass to pass, so the two ends move apart.
     free = where(options.radiates, end_qop(end + dqop, 0.0 * low, lowest), free)
     stopped = end + share * (copysign(1 / resting, end) - end)
-    straight = 1 / clip(low + options.assumed_momentum - high, lowest, limits.MOMENTA[1])
+    straight = 1 / clip(low + options.assumed_momentum - high, lowest, limits.HIGHEST_MOMENTUM)
     chosen = where(is_free, free, where(track.mode == STOPPED, stopped, straight))
 
     # A value below its error is known no better than that.

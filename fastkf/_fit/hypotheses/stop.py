@@ -10,9 +10,7 @@ from typing import NamedTuple
 from fastkf._fit.core.block import FREE, Track
 from fastkf._fit.thresholds import (
     CURL_ERROR,
-    END_SCATTER,
     MAX_REACH,
-    MOMENTA,
     RANGE_ERROR,
     STOP_ODDS,
     TOO_LITTLE,
@@ -22,7 +20,7 @@ from fastkf._lanes import Lanes, Mask, Memory, copysign, maximum, minimum, sqrt,
 from fastkf._maths.filter import Chi2Terms
 from fastkf._maths.matrix import Vector, add_scaled, dot
 from fastkf._propagation.step_size import secant_of
-from fastkf._propagation.tables import momentum_of_range
+from fastkf._propagation.tables import Ranges, momentum_of_range
 from fastkf._status import Status
 
 
@@ -35,19 +33,19 @@ class ResidualRange(NamedTuple):
     momentum_variance: Lanes
 
 
-def residual_range(track: Track, end: Vector, ranges: Memory) -> ResidualRange:
+def residual_range(track: Track, end: Vector, ranges: Ranges) -> ResidualRange:
     """The stop is equally likely anywhere along a path through the material beyond.
 
     Losses and the momentum are in GeV, and its variance in GeV^2.
     """
     secant = secant_of(end)
-    detour = 1 + END_SCATTER**2 * secant * secant
+    detour = 1 + (ranges.end_scatter * secant) * (ranges.end_scatter * secant)
     reach = track.loss_beyond * minimum(secant * detour, MAX_REACH)
     mip_loss = reach / 2 + track.curl_loss
     momentum, per_loss = momentum_of_range(ranges, mip_loss)
     errors = (reach / 12**0.5, reach * (1 - 1 / detour) / 2, CURL_ERROR * track.curl_loss)
     variance = dot(errors, errors) * per_loss * per_loss
-    return ResidualRange(mip_loss, reach, maximum(momentum, MOMENTA[0]), variance)
+    return ResidualRange(mip_loss, reach, maximum(momentum, ranges.lowest_momentum), variance)
 
 
 def ends_inside(track: Track, end: Vector, bounds: Vector) -> Mask:

@@ -8,9 +8,9 @@ from fastkf._fit.core.block import NODE, STOPPED, STRAIGHT, TRACK, Block, Storag
 from fastkf._fit.inputs import Layout
 from fastkf._fit.prepare.crossings import count_holes
 from fastkf._fit.prepare.summary import Prepared
-from fastkf._lanes import Memory, arctan2, inline, inline_kernel, kernel, unsigned, where
+from fastkf._lanes import arctan2, inline, inline_kernel, kernel, unsigned, where
 from fastkf._propagation.step_size import secant_of
-from fastkf._propagation.tables import momentum_of_range
+from fastkf._propagation.tables import Ranges, momentum_of_range
 from fastkf._status import Flag, Status
 
 # The rows of x, y, tx, ty, q/p and z at each end.
@@ -20,7 +20,7 @@ FIRST_END, LAST_END = (
 
 
 @inline
-def keep_derived_columns(block: Block, ranges: Memory) -> None:
+def keep_derived_columns(block: Block, ranges: Ranges) -> None:
     """Those that follow from the fitted state, and are quicker in lanes."""
     track = Track(block)
     state, variance = track.state, track.covariance[-1]

@@ -9,7 +9,13 @@ import numpy as np
 from fastkf._constants import KAPPA
 from fastkf._detector.field.lookup import FieldTable, field_at
 from fastkf._fit.core.block import FREE, NODE, TRACK, Block
-from fastkf._fit.thresholds import MAX_SCAN_STEPS, MOMENTA, SCAN_GAIN, SCAN_STEP, SCAN_TURNS
+from fastkf._fit.thresholds import (
+    HIGHEST_MOMENTUM,
+    MAX_SCAN_STEPS,
+    SCAN_GAIN,
+    SCAN_STEP,
+    SCAN_TURNS,
+)
 from fastkf._lanes import Floats, Real, dense, inline, inline_kernel, kernel, rare_stage
 from fastkf._maths.matrix import Vector
 from fastkf._propagation.tables import Cell, Medium
@@ -129,7 +135,7 @@ def _seed_helix(block: Block, lane: int, medium: Medium, work: Floats) -> None:
     qop = (
         -rate * abs(work[nodes - 1]) / (KAPPA * integral * flight * np.sqrt(1 + tx * tx + ty * ty))
     )
-    if not 1 / MOMENTA[1] < abs(qop) < 1 / MOMENTA[0]:
+    if not 1 / HIGHEST_MOMENTUM < abs(qop) < 1 / medium.ranges.lowest_momentum:
         return
     for k in range(nodes):
         (along, across), angle = _arc(rate, work[k]), rate * work[k]

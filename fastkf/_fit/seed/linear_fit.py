@@ -82,6 +82,7 @@ class Guess(NamedTuple):
 
     stopping: Mask
     momentum: Lanes  # GeV at the last hit, if not stopping
+    per_loss: Lanes  # what it then loses, over a minimum-ionising particle
     follows: Mask  # whether it looks the field up along the reference
 
 
@@ -106,7 +107,7 @@ class SeedResult(NamedTuple):
 
 
 def _momentum(guess: Guess, mip_loss: Lanes, medium: Medium) -> Lanes:
-    free = guess.momentum + limits.MOMENTUM_PER_LOSS * mip_loss
+    free = guess.momentum + guess.per_loss * mip_loss
     return where(guess.stopping, momentum_of_range(medium.ranges, mip_loss)[0], free)
 
 
@@ -122,7 +123,8 @@ def _start(
     track, end = Track(block), Node(block, 0).reference
     left = residual_range(track, end, medium.ranges)
     stopping = ends_inside(track, end, bounds) & range_is_sharp(track, left)
-    guess = Guess(stopping, track.seed_momentum, dense(follows, end[0]))
+    per_loss = momentum_of_range(medium.ranges, track.seed_momentum)[1]
+    guess = Guess(stopping, track.seed_momentum, per_loss, dense(follows, end[0]))
 
     of_hits, width = slope_variance_of_hits(track, track.end_variance), limits.SEED_PRIOR_WIDTH
     slope = minimum(of_hits * width + one_radian(end), of_hits * widest_prior)
@@ -258,7 +260,8 @@ def _solve(first: Progress, last: Progress, guess: Guess, medium: Medium) -> See
     low, high = (_momentum(guess, each.mip_loss, medium) for each in (first, last))
     inset = (high - low) / 4
     mean_qop = 1 / sqrt((low + inset) * (high - inset))
-    variance = 1 / (last.terms.information + mean_qop * mean_qop / limits.WIDEST_QOP**2)
+    prior = mean_qop * medium.ranges.lowest_momentum  # it keeps q/p finite where there is no field
+    variance = 1 / (last.terms.information + prior * prior)
     bends = last.bending >= limits.FALSE_BENDING * last.false_bending
     scale = last.terms.pull * variance
     return SeedResult(
