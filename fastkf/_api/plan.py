@@ -96,7 +96,7 @@ def _plan(detector: Detector, particle: Particle, choices: tuple[tuple[str, Any]
         finest_precision=math.inf,
         prior_width=PRIOR_WIDTH,
         widest_seed_prior=WIDEST_SEED_PRIORS[bool(finest >= propagated)],
-        tolerance=ROBUST_TOLERANCE if chosen["robust"] else 1.0,
+        tolerance=ROBUST_TOLERANCE if chosen["robust"] or chosen["scattering"] else 1.0,
     )
     doubles, singles = np.empty(0), np.empty(0, np.float32)
     setups = [Setup(layout, medium, options, doubles, geometry.stereo)]

@@ -28,7 +28,7 @@ from fastkf._fit.prepare.ordering import SORT_KEYS
 from fastkf._fit.prepare.packing import mark_rivals, move_tracks, pack_block
 from fastkf._fit.prepare.projection import pin_unmeasured
 from fastkf._fit.prepare.summary import TRACK_SUMMARY, Prepared
-from fastkf._fit.schedule import ATTEMPTS, HELIX, line_up, prepare_attempt
+from fastkf._fit.schedule import ATTEMPTS, HELIX, UNWEIGHTED, line_up, prepare_attempt
 from fastkf._fit.seed.helix_scan import SCAN_WORK, seed_helices
 from fastkf._fit.seed.rounds import seed_block
 from fastkf._fit.thresholds import MAX_HITS
@@ -77,7 +77,8 @@ def _start_block(
     if options.robust:
         mark_rivals(storage(block), prepared, layout)
     nodes = occupancy(block, 0, block.tracks.shape[2])[1]
-    seed_block(block, work.seed_memory, nodes, prepared, layout, medium, options)
+    weighs = options.robust and attempt != UNWEIGHTED
+    seed_block(block, work.seed_memory, nodes, prepared, layout, medium, options, weighs)
     if attempt == HELIX:
         seed_helices(block, medium, work.scan)
 

@@ -2,7 +2,8 @@
 
 Every track is fitted whole. One that fits badly is tried again from a helix, if it runs in a field
 along z, and then at the momentum that its scattering shows. One that fails has its end cut off.
-One that needs more digits is redone in the next precision.
+If weighing its hits lost it, it is fitted without weights, which its flags then judge. One
+that needs more digits is redone in the next precision.
 """
 
 import numpy as np
@@ -21,7 +22,8 @@ from fastkf._lanes import Indices, Memory, Structs, inline_kernel, stage
 from fastkf._status import Flag, Status
 
 WHOLE, HELIX, SOFTER, SHORTENED = range(4)
-ATTEMPTS = SHORTENED + MAX_SHORTENINGS
+UNWEIGHTED = SHORTENED + MAX_SHORTENINGS
+ATTEMPTS = UNWEIGHTED + 1
 
 
 @inline_kernel
@@ -42,6 +44,8 @@ def _needs(attempt: int, results: Results, index: int, options: Options) -> bool
     out = results.first + index
     status = results.integers[ROW.status, out]
     failed = status == Status.DIVERGED.value or status == Status.NOT_CONVERGED.value
+    if attempt == UNWEIGHTED:
+        return options.robust and (failed or status == Status.TOO_FEW_HITS.value)
     if attempt >= SHORTENED:
         return failed
     if attempt == SOFTER:
@@ -65,7 +69,10 @@ def wins(
         return fitted and not poor and slots[TRACK.score, lane] < results.reals[ROW.score, out]
     # A later attempt is taken if it is good. Up to the first cut, any fit beats a failure.
     good = slots[TRACK.chi2, lane] < SUSPECT_CHI2 * slots[TRACK.ndf, lane]
-    rescues = results.integers[ROW.status, out] != Status.OK.value and attempt <= SHORTENED
+    rescues = (
+        results.integers[ROW.status, out] != Status.OK.value
+        and not SHORTENED < attempt < UNWEIGHTED
+    )
     return fitted and (good or rescues or track["written"] > 0)
 
 
@@ -91,12 +98,12 @@ def prepare_attempt(
     scratch: SortMemory,
 ) -> int:
     """Prepare the tracks that need this attempt. Returns the most nodes in a sound one."""
-    longest, cuts = 0, max(attempt + 1 - SHORTENED, 0)
+    longest, cuts = 0, attempt + 1 - SHORTENED if SHORTENED <= attempt < UNWEIGHTED else 0
     for index, track in enumerate(prepared.tracks):
         track["status"] = NOT_TAKEN
-        # Alignment must see a misplaced plane as such, and not as scattering.
+        # Alignment must see a misplaced plane as such: not as scattering, nor as a poor fit.
         if not _needs(attempt, results, index, options) or (
-            attempt == SOFTER and len(per_hit.model)
+            attempt in (SOFTER, UNWEIGHTED) and len(per_hit.model)
         ):
             continue
         track["may_stop"] = options.may_stop and not (len(cut_short) and cut_short[index])

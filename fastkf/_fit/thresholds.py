@@ -34,6 +34,8 @@ FALSE_BENDING = 4.0  # the bending's square must be this many times what slope e
 CLEAR_BENDING = 5.0  # sigmas; no straight line fits such a track, whatever momentum was given
 HOTTEST, COLDEST, COOLING = 200.0, 4.0, 4.0  # annealing's temperatures, and their ratio
 WORST_IN_TEMPERATURES = 8.0  # the worst hit's chi2 is at least this: any hotter tells no hits apart
+GROSS_CHI2 = WORST_IN_TEMPERATURES * HOTTEST
+MAX_GROSS_OUTLIERS = 4  # that are dropped one by one before annealing; it bounds the time taken
 HARMLESS_CHI2 = 36.0  # a hit within 6 sigma drags no neighbour out, so needs no annealing
 SCAN_STEP = 0.3  # rad over the whole track, between trial helices
 SCAN_TURNS = 2.0  # between neighbouring hits on average: the tightest helix that is tried
@@ -76,8 +78,9 @@ LOST_CHI2 = 1e3  # in a field: the hits lie 30 sigma off the track
 LOST_HELIX_CHI2 = 100.0  # in a solenoid some soft, tight helix comes near any hits
 LOST_STRAIGHT_CHI2 = 1e6  # with no field the fit is linear, so only the hits can be wrong
 
-POOR_SIGMAS = 3.09  # a poor fit's chi2 is beyond the quantile of 0.999,
-POOR_MARGIN = 1.5  # even if the errors are too small by twice the 11% of Highland's formula
+POOR_SIGMAS = 3.72  # a poor fit's chi2 is one that Gaussian errors exceed once in 10,000,
+POOR_MARGIN = 1.5  # even if they are too small by twice the 11% of Highland's formula,
+POOR_CHI2 = 5.0  # but that margin excuses no more than this
 SURE_CHARGE = math.log(100)  # the log of the odds
 
 # A stop.

@@ -18,7 +18,8 @@ def _poor_chi2(ndf: Lanes) -> Lanes:
     """The cube root of chi2 / ndf is nearly Gaussian (Wilson and Hilferty, 1931)."""
     variance = 2 / (9 * maximum(ndf, 1.0))
     root = 1 - variance + limits.POOR_SIGMAS * sqrt(variance)
-    return limits.POOR_MARGIN * ndf * root * root * root
+    quantile = root * root * root
+    return ndf * clip(dense(limits.POOR_CHI2, ndf), quantile, limits.POOR_MARGIN * quantile)
 
 
 @inline

@@ -86,6 +86,7 @@ class Track(Record):
     stop_by_curvature = Slot()  # 1 if it ends inside, but its range says too little to start from
     first_qop = Slot()  # at the first hit, from the pass before
     soft_limit = Slot()  # the largest loss to photons that is no hypothesis of its own
+    weighs = Slot()  # 1 if outliers are weighed down
     lost_chi2 = Slot()  # per degree of freedom
     score_to_beat = Slot()  # that of the stopped fit, while a free one is tried
     # The latest pass: its propagation, filter and smoother.
@@ -194,8 +195,8 @@ class Smoothed(Record):
     adjoint = Slots(25)  # of the nodes after it
 
     # Only for weighing hits and their sides.
-    residual = Slot()  # unbiased, of the first view
-    residual_variance = Slot()
+    residuals = Slots(2)  # unbiased
+    residual_covariance = Slots(3)
     chi2 = Slots(2)  # of the hit that each coordinate belongs to
     weight = Slots(2)  # in this pass
     odds = Slots(2)  # that the hit belongs to the track, against none of its plane's

@@ -18,6 +18,7 @@ from fastkf._lanes import (
     Mask,
     Real,
     Switch,
+    absolute,
     any_lane,
     clip,
     dense,
@@ -172,7 +173,10 @@ def as_reference(block: Block, state: Vector) -> Vector:
 def hit_residuals(
     block: Block, k: Index, state: Vector, covariance: Matrix
 ) -> tuple[Vector, Vector]:
-    """The unbiased residuals of node k's two coordinates, and their packed covariance."""
+    """The unbiased residuals of node k's two coordinates, and their packed covariance.
+
+    Where the other hits say nothing of one, its variance is huge, and rounding picks its sign.
+    """
     residuals, (uu, uv, vv) = unbiased_residuals(state, covariance, measurements(block, k))
     u_precision, v_precision = Node(block, k).full_precision
-    return residuals, (uu + 1 / u_precision, uv, vv + 1 / v_precision)
+    return residuals, (absolute(uu) + 1 / u_precision, uv, absolute(vv) + 1 / v_precision)

@@ -8,7 +8,6 @@ from fastkf._fit.inputs import Options
 from fastkf._lanes import (
     Lanes,
     Mask,
-    Memory,
     clip,
     copysign,
     dense,

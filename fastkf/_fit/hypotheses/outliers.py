@@ -6,17 +6,27 @@ an outlier. The hits on one view of one sensor share their odds with "none of th
 
 from typing import NamedTuple
 
-from fastkf._fit.core.block import FREE, Block, FilterMemory, Node, Smoothed, Track, is_live
+from fastkf._fit.core.block import (
+    FREE,
+    Block,
+    FilterMemory,
+    Node,
+    Smoothed,
+    Track,
+    is_live,
+    measurements,
+)
 from fastkf._fit.core.node_update import hit_residuals
 from fastkf._fit.core.smoothing import damping, smoothed_state
 from fastkf._fit.inputs import Options
-from fastkf._fit.thresholds import CUT_ONE, CUT_TWO, WEIGHT_CHANGE
+from fastkf._fit.thresholds import CUT_ONE, CUT_TWO, HARMLESS_CHI2, UNDAMPED_PASSES, WEIGHT_CHANGE
 from fastkf._lanes import (
     Index,
     Lanes,
     Mask,
     Real,
     Truth,
+    any_lane,
     as_mask,
     dense,
     exp,
@@ -41,15 +51,19 @@ class WeightSums(NamedTuple):
     rejected: Truth  # whether a weight is below one half
 
 
+def _hit_chi2(node: Node, residuals: Vector, covariance: Vector) -> Vector:
+    """The chi2 of the hit that each of the node's coordinates belongs to."""
+    (u, v), (uu, uv, vv) = residuals, covariance
+    joint = (u * u * vv - 2 * u * v * uv + v * v * uu) / (uu * vv - uv * uv)
+    return where(node.paired > 0, (joint, joint), (u * u / uu, v * v / vv))
+
+
 def keep_hit_chi2(
     block: Block, memory: FilterMemory, k: Index, state: Vector, covariance: Matrix
 ) -> Vector:
-    """Keep and return the chi2 of the hit that each of the node's coordinates belongs to."""
-    (u, v), (uu, uv, vv) = hit_residuals(block, k, state, covariance)
-    joint = (u * u * vv - 2 * u * v * uv + v * v * uu) / (uu * vv - uv * uv)
-    chi2 = where(Node(block, k).paired > 0, (joint, joint), (u * u / uu, v * v / vv))
-    smoothed = Smoothed(memory.smoothed, k)
-    smoothed.chi2, smoothed.residual, smoothed.residual_variance = chi2, u, uu
+    smoothed, residuals = Smoothed(memory.smoothed, k), hit_residuals(block, k, state, covariance)
+    smoothed.residuals, smoothed.residual_covariance = residuals
+    smoothed.chi2 = chi2 = _hit_chi2(Node(block, k), *residuals)
     return chi2
 
 
@@ -131,6 +145,51 @@ def reweigh(
     return sums
 
 
+def _chi2_in_fit(block: Block, memory: FilterMemory, k: Index) -> Vector:
+    """What each hit adds to the track's chi2 at its present weight."""
+    node, smoothed = Node(block, k), Smoothed(memory.smoothed, k)
+    precisions = [each.precision for each in measurements(block, k)]
+    wider = [
+        1 / each - 1 / full for each, full in zip(precisions, node.full_precision, strict=True)
+    ]
+    chi2s = _hit_chi2(
+        node,
+        smoothed.residuals,
+        add_scaled(smoothed.residual_covariance, 1.0, (wider[0], 0.0, wider[1])),
+    )
+    return tuple(where(each > 0, chi2, 0.0) for each, chi2 in zip(precisions, chi2s, strict=True))
+
+
+@inline
+def _worst_so_far(block: Block, memory: FilterMemory, k: Index, worst: Real) -> Lanes:
+    first, second = _chi2_in_fit(block, memory, k)
+    return maximum(first, maximum(second, worst))
+
+
+@kernel
+def worst_chi2_in_fit(block: Block, memory: FilterMemory, nodes: int) -> Lanes:
+    worst = _worst_so_far(block, memory, 0, 0.0)
+    for k in range(1, nodes):
+        worst = _worst_so_far(block, memory, k, worst)
+    return worst
+
+
+@inline
+def _drop(block: Block, memory: FilterMemory, k: Index, worst: Lanes, lanes: Mask) -> None:
+    node, chi2s = Node(block, k), _chi2_in_fit(block, memory, k)
+    pairs = zip(chi2s, node.precision, strict=True)
+    node.precision = [where(lanes & (chi2 == worst), 0.0, precision) for chi2, precision in pairs]
+
+
+@kernel
+def drop_worst_hit(
+    block: Block, memory: FilterMemory, nodes: int, worst: Lanes, lanes: Mask
+) -> None:
+    """In a thin tracker a gross outlier makes all its neighbours look wrong, so it goes alone."""
+    for k in range(nodes if any_lane(lanes) else 0):
+        _drop(block, memory, k, worst, lanes)
+
+
 @inline
 def _measure_hit(block: Block, memory: FilterMemory, k: Index) -> None:
     keep_hit_chi2(block, memory, k, *smoothed_state(block, memory, k))
@@ -144,13 +203,21 @@ def measure_hits(block: Block, memory: FilterMemory, nodes: int) -> None:
 
 
 @inline
+def _share(block: Block, worst: Lanes) -> tuple[Lanes, Mask]:
+    """How far the weights move, and where the worst hit is dropped instead."""
+    track = Track(block)
+    drops = (worst > HARMLESS_CHI2) & (track.passes < UNDAMPED_PASSES) & (track.weighs > 0)
+    track.ask_for_pass(drops)
+    return where(drops, 0.0, damping(block) * track.weighs), drops
+
+
+@inline
 def _report(block: Block, sums: WeightSums, options: Options) -> None:
     track = Track(block)
     track.freedoms = track.freedoms + (sums.coordinates - track.coordinates)
     track.raise_flag(Flag.OUTLIERS, sums.rejected)
-    track.ask_for_pass(
-        ~as_mask(sums.change < options.tolerance * options.tolerance * WEIGHT_CHANGE)
-    )
+    steady = as_mask(sums.change < options.tolerance * options.tolerance * WEIGHT_CHANGE)
+    track.ask_for_pass(~steady & (track.weighs > 0))
     # An outlier changes the seed's momentum, which a free fit's errors follow for one pass.
     track.ask_for_pass((track.passes == 0) & (track.mode == FREE))
 
@@ -158,4 +225,7 @@ def _report(block: Block, sums: WeightSums, options: Options) -> None:
 @optional_stage
 def weigh_outliers(block: Block, memory: FilterMemory, nodes: int, options: Options) -> None:
     """Set the hits' weights for the next pass."""
-    _report(block, reweigh(block, memory, nodes, 1.0, damping(block)), options)
+    worst = worst_chi2_in_fit(block, memory, nodes)
+    share, drops = _share(block, worst)
+    _report(block, reweigh(block, memory, nodes, 1.0, share), options)
+    drop_worst_hit(block, memory, nodes, worst, drops)

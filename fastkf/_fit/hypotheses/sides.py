@@ -71,9 +71,9 @@ def _weigh_node(block: Block, memory: FilterMemory, k: Index, share: Lanes, wors
     secant2 = 1 + node.is_round * (slope * slope)
     distance, variance = node.drift * sqrt(secant2), node.drift_variance * secant2
     full = node.full_precision[0]
-    of_track = maximum(smoothed.residual_variance - 1 / full, 0.0)
+    of_track = maximum(smoothed.residual_covariance[0] - 1 / full, 0.0)
 
-    from_wire = node.off_wire - smoothed.residual  # where the track without this hit passes
+    from_wire = node.off_wire - smoothed.residuals[0]  # where the track without this hit passes
     odds_against = exp(
         minimum(-2 * from_wire * distance / (of_track + variance), limits.LARGEST_LOG_ODDS)
     )
@@ -86,7 +86,7 @@ def _weigh_node(block: Block, memory: FilterMemory, k: Index, share: Lanes, wors
     node.side, node.off_wire, *view = where(moves, after, before)
     node.value, node.precision, node.full_precision = ((each,) for each in view)
     # The chi2 by which the hit's pull on the track changes, with its place or with its weight.
-    gain = 1 - (of_track + spread) / smoothed.residual_variance
+    gain = 1 - (of_track + spread) / smoothed.residual_covariance[0]
     change = step * step / (of_track + spread) + gain * gain / (1 + gain * gain)
     return maximum(where(moves, change, 0.0), worst)
 

@@ -16,7 +16,7 @@ from fastkf._fit.thresholds import (
     TOO_LITTLE,
     TOO_MUCH,
 )
-from fastkf._lanes import Lanes, Mask, Memory, copysign, maximum, minimum, sqrt, where
+from fastkf._lanes import Lanes, Mask, copysign, maximum, minimum, sqrt, where
 from fastkf._maths.filter import Chi2Terms
 from fastkf._maths.matrix import Vector, add_scaled, dot
 from fastkf._propagation.step_size import secant_of

@@ -280,7 +280,9 @@ def _smooth(
         node.reference = as_reference(block, state)
         return step_back(later, filtered, result.scale), result
     node.reference = where(track.hottest > 0, as_reference(block, state), node.reference)
-    track.middle_slope = where(floor(track.nodes / 2) == k, state[2:], track.middle_slope)
+    track.middle_slope = where(
+        (floor(track.nodes / 2) == k) & (track.hottest > 0), state[2:], track.middle_slope
+    )
     covariance = smoothed_covariance(later, filtered, result.variance)
     worst, hit_chi2 = (
         result.worst_chi2,

@@ -16,7 +16,7 @@ from fastkf._fit.core.block import (
 )
 from fastkf._fit.core.node_update import between_hits
 from fastkf._fit.hypotheses.momentum import end_qop, momentum_floor
-from fastkf._fit.hypotheses.outliers import reweigh
+from fastkf._fit.hypotheses.outliers import drop_worst_hit, reweigh, worst_chi2_in_fit
 from fastkf._fit.hypotheses.sides import reweigh_sides
 from fastkf._fit.hypotheses.stop import ends_inside, range_is_sharp, residual_range
 from fastkf._fit.inputs import Layout, Options
@@ -27,6 +27,7 @@ from fastkf._lanes import (
     Index,
     Lanes,
     Mask,
+    Truth,
     any_lane,
     clip,
     copysign,
@@ -50,10 +51,11 @@ def _begin_annealing(block: Block) -> None:
 
 
 @inline
-def _begin(block: Block, options: Options) -> None:
+def _begin(block: Block, options: Options, weighs: Truth) -> None:
     track = Track(block)
     track.passes, track.prior_is_fitted, track.score_to_beat = 0.0, 0.0, float("inf")
     track.middle_slope = (0.0, 0.0)
+    track.weighs = where(weighs, dense(1.0, track.nodes), 0.0)
     _begin_annealing(block)
     track.seed_momentum = maximum(
         dense(options.assumed_momentum, track.nodes), limits.FREE_MOMENTUM
@@ -69,17 +71,17 @@ def _extend_chord(block: Block, k: Index, medium: Medium) -> None:
 
 
 @inline
-def _cool(block: Block, result: SeedResult) -> tuple[Lanes, Lanes, Mask]:
+def _cool(block: Block, result: SeedResult, waits: Mask) -> tuple[Lanes, Lanes, Mask]:
     """The temperature and share for `reweigh`, and the lanes that go on annealing.
 
-    A track with no doubtful hit takes its final weights at once.
+    A track with no doubtful hit takes its final weights at once. One that `waits` stays as it is.
     """
     track = Track(block)
-    active, clean = track.hottest > 0, result.worst_chi2 < limits.HARMLESS_CHI2
+    active, clean = (track.hottest > 0) & ~waits, result.worst_chi2 < limits.HARMLESS_CHI2
     useful = minimum(result.worst_chi2 / limits.WORST_IN_TEMPERATURES, track.hottest)
     temperature, doubtful = maximum(useful, limits.COLDEST), active & ~clean
     goes_on = doubtful & (temperature > limits.COLDEST)
-    track.hottest = where(goes_on, temperature / limits.COOLING, 0.0)
+    track.hottest = where(waits, track.hottest, where(goes_on, temperature / limits.COOLING, 0.0))
     # A soft track scatters more than was guessed, which would make all its hits look wrong. In
     # thick material it would have stopped instead.
     softest = (abs(result.scale) - 2 * sqrt(result.variance)) * result.mean_qop
@@ -89,7 +91,18 @@ def _cool(block: Block, result: SeedResult) -> tuple[Lanes, Lanes, Mask]:
         doubtful & (result.loss < momentum / 10), momentum, track.seed_momentum
     )
     share = where(active, dense(1.0, temperature), 0.0)
-    return where(clean, 1.0, temperature), share, goes_on
+    return where(clean, 1.0, temperature), share, goes_on | waits
+
+
+@inline
+def _is_gross(block: Block, chi2: Lanes) -> Mask:
+    """Beyond the reach of annealing, which has not begun."""
+    return (chi2 > limits.GROSS_CHI2) & (Track(block).hottest == limits.HOTTEST)
+
+
+@inline
+def _no_lanes(block: Block) -> Mask:
+    return dense(False, Track(block).nodes)
 
 
 @inline
@@ -125,9 +138,15 @@ def _choose_mode(
 def _anneal(
     block: Block, memory: FilterMemory, nodes: int, setup: SeedSetup, follows: bool
 ) -> None:
+    drops_left = limits.MAX_GROSS_OUTLIERS
     while True:
-        trial = fit_linear(block, memory, nodes, setup, follows, True)
-        heat, share, goes_on = _cool(block, trial)
+        trial, dropped = fit_linear(block, memory, nodes, setup, follows, True), _no_lanes(block)
+        if drops_left > 0 and any_lane(trial.worst_chi2 > limits.GROSS_CHI2):
+            worst = worst_chi2_in_fit(block, memory, nodes)
+            dropped = _is_gross(block, worst)
+            drop_worst_hit(block, memory, nodes, worst, dropped)
+        drops_left -= 1
+        heat, share, goes_on = _cool(block, trial, dropped)
         reweigh(block, memory, nodes, heat, share)
         if not any_lane(goes_on):
             return
@@ -167,10 +186,11 @@ def seed_block(
     layout: Layout,
     medium: Medium,
     options: Options,
+    weighs: bool,
 ) -> None:
-    """Set the references, the weights and the tracks' modes."""
+    """Set the references, the weights and the tracks' modes. `weighs` is for outliers."""
     setup, follows = SeedSetup(medium, options, layout.bounds), options.narrow_stereo
-    _begin(block, options)
+    _begin(block, options, weighs)
     for k in range(1, nodes if follows else 0):
         _extend_chord(block, k, medium)
     if layout.has_outlines:
@@ -178,7 +198,7 @@ def seed_block(
     for remaining in range(options.seed_rounds, 0, -1):
         if options.drift and remaining == 1:
             _choose_sides(block, memory, nodes, setup, follows)
-        if options.robust and remaining == 1:
+        if weighs and remaining == 1:
             _anneal(block, memory, nodes, setup, follows)
         result = fit_linear(block, memory, nodes, setup, follows, None)
         if layout.has_outlines:
