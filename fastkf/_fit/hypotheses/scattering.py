@@ -31,7 +31,7 @@ from fastkf._lanes import (
     log,
     maximum,
     minimum,
-    optional_stage,
+    rare_stage,
     sqrt,
     where,
 )
@@ -192,7 +192,7 @@ def _conclude(block: Block, tangent: Tangent, sums: Vector) -> None:
     track.ask_for_pass(flips)
 
 
-@optional_stage
+@rare_stage
 def weigh_scattering(
     block: Block, legs: Memory, memory: FilterMemory, nodes: int, mass: float
 ) -> None:
