@@ -5,24 +5,20 @@ It writes a whole detector file, which --detector takes, and a report of the res
 
 import argparse
 from collections import Counter
-from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
 from fastkf._checks import plane_list
-from fastkf._cli.common import given_options, stop_cleanly_on_sigterm
+from fastkf._cli.common import given_options
 from fastkf._cli.fit import (
     add_fit_arguments,
     add_input_arguments,
     add_run_arguments,
-    column_pairs,
-    make_fitter,
+    job_arguments,
 )
-from fastkf._io.storage.locations import Address
 
 if TYPE_CHECKING:
     from fastkf._align.iteration import Iteration
 
-_OPTIONS = ("free", "max_iterations", "overwrite", "tree", "length_unit", "time_unit", "chunk_mb")
 _HEADER = "      tracks    chi2/ndf  errors widened by (mm)  largest move (mm)  step (sigmas)"
 
 
@@ -60,16 +56,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from fastkf._io.storage.paths import output_path, protect
-    from fastkf._jobs.dask_client import connect
+    from fastkf._io.storage.paths import output_path
     from fastkf._jobs.run_alignment import align
 
     output = output_path(args.output)
     done: list[Iteration] = []
-    protect(
-        [Address.parse(name).file for name in (args.field_map, args.detector) if name], [output]
-    )
-    fitter = make_fitter(args)
 
     def show(each: "Iteration") -> None:
         if not done:
@@ -78,20 +69,17 @@ def run(args: argparse.Namespace) -> int:
         numbers = f"{each.chi2_per_ndf:12.3f}{each.widening:24.3g}{each.largest_move:19.3g}"
         print(f"{each.tracks:12,}{numbers}{each.step:15.3g}", flush=True)
 
-    with ExitStack() as stack:
-        stack.enter_context(stop_cleanly_on_sigterm())
+    with job_arguments(args) as job:
         result = align(
             args.inputs,
             output,
-            fitter,
             fix=args.fix or (),
             groups=args.group or (),
             mask=not args.no_mask,
             report=args.report or output.parent / f"{output.stem}_report",
-            client=stack.enter_context(connect(args.scheduler)) if args.scheduler else None,
-            columns=column_pairs(args.column or []),
             progress=None if args.quiet else show,
-            **given_options(args, _OPTIONS),
+            **given_options(args, ("free", "max_iterations")),
+            **job,
         )
     if not args.quiet:
         print(f"Settled after {len(done)} {'iteration' if len(done) == 1 else 'iterations'}.")

@@ -15,6 +15,21 @@ def given_options(args: argparse.Namespace, names: Iterable[str]) -> dict[str, A
     return {name: value for name in names if (value := getattr(args, name, None)) is not None}
 
 
+def add_page_arguments(parser: argparse.ArgumentParser, page: str) -> None:
+    add = parser.add_argument
+    add("-o", "--output", required=True, metavar="DIR", help="the folder to write into")
+    add("--overwrite", action="store_true", help=f"replace an earlier {page}")
+
+
+def protect_settings(args: argparse.Namespace) -> None:
+    """Refuse an output that is the detector's file or the field map."""
+    from fastkf._io.storage.locations import Address
+    from fastkf._io.storage.paths import output_path, protect
+
+    files = [Address.parse(name).file for name in (args.field_map, args.detector) if name]
+    protect(files, [output_path(args.output)])
+
+
 @contextmanager
 def stop_cleanly_on_sigterm() -> Iterator[None]:
     """Batch systems send SIGTERM first. Taken as Ctrl-C, it leaves no partial file."""

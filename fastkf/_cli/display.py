@@ -2,13 +2,13 @@
 
 import argparse
 
-from fastkf._cli.common import given_options
+from fastkf._cli.common import add_page_arguments, given_options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("fits", metavar="FITS", help="an output of `fastkf fit --find`")
-    add("-o", "--output", required=True, metavar="DIR", help="the folder to write into")
+    add_page_arguments(parser, "page and its pictures")
     add(
         "--events",
         type=int,
@@ -17,7 +17,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="their numbers, in any run (default: four)",
     )
     add("--hits", metavar="IN", help="the fitted file, if it has moved")
-    add("--overwrite", action="store_true", help="replace an earlier page and its pictures")
 
 
 def run(args: argparse.Namespace) -> int:

@@ -3,12 +3,16 @@
 import argparse
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
 
-from fastkf._cli.common import given_options, progress_bar, stop_cleanly_on_sigterm
+from fastkf._cli.common import (
+    given_options,
+    progress_bar,
+    protect_settings,
+    stop_cleanly_on_sigterm,
+)
 from fastkf._errors import InputError
-from fastkf._io.storage.locations import Address
 from fastkf._options import FINDING, FIT, OPTIONS, VERTEX, Option
 
 if TYPE_CHECKING:
@@ -137,26 +141,27 @@ def _add_file_arguments(parser: argparse.ArgumentParser) -> None:
     add("--resume", action="store_true", help="keep finished outputs and do the rest")
 
 
-def run(args: argparse.Namespace) -> int:
-    from fastkf._io.storage.paths import output_path, protect
+@contextmanager
+def job_arguments(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    """What `fit_files` and `align` both take. Within it, SIGTERM stops the job cleanly."""
     from fastkf._jobs.dask_client import connect
+
+    protect_settings(args)
+    shared = {"fitter": make_fitter(args), "columns": _column_pairs(args.column or [])}
+    with (
+        stop_cleanly_on_sigterm(),
+        connect(args.scheduler) if args.scheduler else nullcontext() as client,
+    ):
+        yield shared | given_options(args, _JOB_OPTIONS) | {"client": client}
+
+
+def run(args: argparse.Namespace) -> int:
     from fastkf._jobs.files import fit_files, job_error
 
-    settings = [Address.parse(name).file for name in (args.field_map, args.detector) if name]
-    protect(settings, [output_path(args.output)])
-    fitter, columns = make_fitter(args), column_pairs(args.column or [])
-    with ExitStack() as stack:
-        stack.enter_context(stop_cleanly_on_sigterm())
+    copy = args.copy and [name.strip() for names in args.copy for name in names.split(",")]
+    with job_arguments(args) as job, nullcontext() if args.quiet else progress_bar() as progress:
         summary = fit_files(
-            args.inputs,
-            args.output,
-            fitter,
-            client=stack.enter_context(connect(args.scheduler)) if args.scheduler else None,
-            columns=columns,
-            copy=args.copy and [name.strip() for names in args.copy for name in names.split(",")],
-            progress=None if args.quiet else stack.enter_context(progress_bar()),
-            check=False,
-            **given_options(args, _JOB_OPTIONS),
+            args.inputs, args.output, copy=copy, progress=progress, check=False, **job
         )
     if summary.failed and len(summary.files) == 1:
         raise job_error(summary)
@@ -181,7 +186,7 @@ def make_fitter(args: argparse.Namespace) -> "Fitter":
     return Fitter(args.detector, field_map=field, **given_options(args, OPTIONS))
 
 
-def column_pairs(pairs: list[str]) -> dict[str, str]:
+def _column_pairs(pairs: list[str]) -> dict[str, str]:
     for pair in pairs:
         if "=" not in pair:
             raise InputError(f"--column takes OURS=YOURS, as in hit_x=posX, not {pair!r}")

@@ -2,7 +2,7 @@
 
 import argparse
 
-from fastkf._cli.common import given_options
+from fastkf._cli.common import add_page_arguments, given_options
 from fastkf._errors import InputError
 
 
@@ -14,12 +14,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="IN",
         help="files with truth: the main sample, then any for the curves (default: simulate both)",
     )
-    add("-o", "--output", required=True, metavar="DIR", help="the folder to write into")
+    add_page_arguments(parser, "study")
     add("-n", type=int, help="muons to simulate for the main sample (default: 5000)")
     add("--seed", type=int, help="of the simulation (default: 0)")
     add("--detector", metavar="NAME|FILE", help="a preset or a TOML file (default: ical)")
     add("--threads", type=int, metavar="N", help="default: all CPUs")
-    add("--overwrite", action="store_true", help="replace an earlier study")
 
 
 def run(args: argparse.Namespace) -> int:

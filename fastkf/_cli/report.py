@@ -2,19 +2,18 @@
 
 import argparse
 
-from fastkf._cli.common import given_options
+from fastkf._cli.common import add_page_arguments, given_options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("fits", metavar="FITS", help="an output of `fastkf fit`")
-    add("-o", "--output", required=True, metavar="DIR", help="the folder to write into")
+    add_page_arguments(parser, "report")
     add("--truth", metavar="IN", help="the fitted file, if it has true_* branches")
     add("--hits", metavar="IN", help="the fitted file, for drawing its hits, if it has moved")
     add(
         "--min-hits", type=int, metavar="N", help="with truth, the shortest that count (default: 7)"
     )
-    add("--overwrite", action="store_true", help="replace an earlier report")
 
 
 def run(args: argparse.Namespace) -> int:

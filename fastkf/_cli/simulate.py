@@ -3,9 +3,13 @@
 import argparse
 import time
 from contextlib import nullcontext
-from pathlib import Path
 
-from fastkf._cli.common import given_options, progress_bar, stop_cleanly_on_sigterm
+from fastkf._cli.common import (
+    given_options,
+    progress_bar,
+    protect_settings,
+    stop_cleanly_on_sigterm,
+)
 
 _OPTIONS = (
     "p",
@@ -80,12 +84,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from fastkf._io.detector_files.reader import load_detector
     from fastkf._io.fields.maps import read_field_map
-    from fastkf._io.storage.paths import protect
     from fastkf._jobs.sample_file import simulate_file
     from fastkf._simulate.sample import Simulation
 
     started = time.perf_counter()
-    protect(map(Path, filter(None, [args.field_map, args.detector])), [Path(args.output)])
+    protect_settings(args)
     detector = load_detector(args.detector)
     if args.field_map:
         detector = detector.replace(field=read_field_map(args.field_map))

@@ -27,6 +27,11 @@ _LISTED_FAILURES = 5
 _REMOTE_BYTES = 10**8  # what a file on a server counts for in the progress, unasked
 
 
+def check_progress(progress: object) -> None:
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function, not {progress!r}")
+
+
 def checked_fitter(fitter: Fitter | None) -> Fitter:
     if not isinstance(fitter, Fitter | None):
         raise InputError(f"fitter must be a fastkf.Fitter, not {fitter!r}")
@@ -74,8 +79,7 @@ def fit_files(
     """
     started = time.perf_counter()
     fitter = checked_fitter(fitter)
-    if progress is not None and not callable(progress):
-        raise InputError(f"progress must be a function, not {progress!r}")
+    check_progress(progress)
     layout = make_layout(
         fitter.detector.input,
         tree=tree,

@@ -63,6 +63,11 @@ class FoundInputs:
     def _reasons(self) -> list[str]:
         return [f"{name} ({reason})" for name, reason in self.left_out.items()]
 
+    def require_all(self) -> None:
+        """For a job with one result, which would lack a folder's files in silence."""
+        for error in self.unreadable.values():
+            raise InputError(error)
+
     def warn(self) -> None:
         names = [f"{n} ({why})" for n, why in self.left_out.items() if n not in self._expected]
         for name in names[:_NAMED_IN_WARNING]:

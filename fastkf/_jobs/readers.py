@@ -41,8 +41,7 @@ def read_hits(
     units = {"length_unit": length_unit, "time_unit": time_unit}
     layout = make_layout(fitter.detector.input, tree=tree, columns=columns, copy=copy, **units)
     size, found = hits_per_chunk(fitter, chunk_mb), FoundInputs(inputs)
-    for error in found.unreadable.values():
-        raise InputError(error)
+    found.require_all()
     found.warn()
     return (chunk for source in found.files for chunk in _chunks(source, layout, fitter, size))
 

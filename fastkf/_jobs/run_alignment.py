@@ -1,7 +1,6 @@
 """Alignment as a job: from hits to a detector file and a report, or to nothing at all."""
 
 import dataclasses
-import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from numbers import Integral
@@ -23,9 +22,9 @@ from fastkf._io.detector_files.writer import write_detector
 from fastkf._io.hits.layout import make_layout
 from fastkf._io.storage.atomic import check_free, workplace
 from fastkf._io.storage.locations import PathLike
-from fastkf._io.storage.paths import output_path, protect
+from fastkf._io.storage.paths import nearest_folder, output_path, protect
 from fastkf._jobs.alignment_inputs import ArrayHits, ClusterHits, FileHits
-from fastkf._jobs.files import checked_fitter
+from fastkf._jobs.files import check_progress, checked_fitter
 from fastkf._jobs.input_search import FoundInputs
 from fastkf._jobs.stream import CHUNK_MB, Job, hits_per_chunk
 from fastkf._version import __version__
@@ -81,8 +80,7 @@ def align(
     bodies = Bodies(fitter.detector, fix, groups, free)
     if not isinstance(max_iterations, Integral) or max_iterations < 1:
         raise InputError(f"max_iterations must be a whole number from 1, not {max_iterations!r}")
-    if progress is not None and not callable(progress):
-        raise InputError(f"progress must be a function, not {progress!r}")
+    check_progress(progress)
     target, folder = (None if path is None else output_path(path) for path in (output, report))
     reading: dict[str, Any] = {"tree": tree, "columns": columns}
     reading |= {"length_unit": length_unit, "time_unit": time_unit}
@@ -99,8 +97,7 @@ def align(
             raise InputError("offsets apply to hits in memory, not to files")
         layout = make_layout(fitter.detector.input, copy=(), **reading)
         job, found = Job(fitter, layout, "", hits_per_chunk(fitter, chunk_mb)), FoundInputs(inputs)
-        for error in found.unreadable.values():
-            raise InputError(error)
+        found.require_all()
         protect([*(each.file for each in found.files), *found.lists], filter(None, [target]))
         _check_outputs(target, folder, fitter.detector, overwrite)
         found.warn()
@@ -140,8 +137,7 @@ def _check_outputs(
 
         check_report(folder, overwrite)
     for path in filter(None, (target, folder)):
-        nearest = next(each for each in path.absolute().parents if os.path.lexists(each))
-        with workplace(nearest / path.name):
+        with workplace(nearest_folder(path) / path.name):
             pass
 
 

@@ -1,7 +1,8 @@
 """The report on one file of fitted tracks."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -105,25 +106,34 @@ def curve_blocks(sample: Sample, figures: dict[str, Any]) -> Iterator[PagePart]:
         yield Picture("charge", plots.curves_figure(curves, {"charge": "right charge"}))
 
 
-def _track_blocks(
-    sample: Sample, results: StoredResults, source: PathLike | Address | None, required: bool
+def _from_input(
+    kind: str,
+    blocks: Callable[[PathLike | Address], Iterator[PagePart]],
+    source: PathLike | Address | None,
+    required: bool,
 ) -> Iterator[PagePart]:
-    yield Title("Tracks")
+    """A section that needs the hits. Unless the user named them, it says why they are missing."""
+    yield Title(kind.capitalize())
     if source is None:
-        yield "The fitted file of hits was not found. Name it with --hits to see some tracks."
+        yield f"The fitted file of hits was not found. Name it with --hits to see some {kind}."
         return
-    metadata = results.metadata
-    detector, knows_field = loading.recorded_detector(metadata)
     try:
-        hits = loading.read_first_hits(source, results)
-        if not can_draw(hits.hits, detector):
-            raise InputError(f"the columns of {source} do not place its hits")
+        yield from list(blocks(source))
     except InputError as error:
         if required:
             raise
-        logger.warning("no tracks are drawn: %s", error)
-        yield f"No tracks are drawn: {error}"
-        return
+        logger.warning("no %s are drawn: %s", kind, error)
+        yield f"No {kind} are drawn: {error}"
+
+
+def _track_blocks(
+    sample: Sample, results: StoredResults, source: PathLike | Address
+) -> Iterator[PagePart]:
+    metadata = results.metadata
+    detector, knows_field = loading.recorded_detector(metadata)
+    hits = loading.read_first_hits(source, results)
+    if not can_draw(hits.hits, detector):
+        raise InputError(f"the columns of {source} do not place its hits")
     if not len(track_picture.choose(sample, hits)):
         yield "None of the file's first tracks was fitted."
         return
@@ -138,22 +148,8 @@ def _track_blocks(
     yield Picture("tracks", figure)
 
 
-def _event_blocks(
-    results: StoredResults, source: PathLike | Address | None, required: bool
-) -> Iterator[PagePart]:
-    yield Title("Events")
-    if source is None:
-        yield "The fitted file of hits was not found. Name it with --hits to see some events."
-        return
-    try:
-        chosen = events.read_chosen_events(source, results, None)
-    except InputError as error:
-        if required:
-            raise
-        logger.warning("no events are drawn: %s", error)
-        yield f"No events are drawn: {error}"
-        return
-    yield from events.event_blocks(chosen, results)
+def _event_blocks(results: StoredResults, source: PathLike | Address) -> Iterator[PagePart]:
+    return events.event_blocks(events.read_chosen_events(source, results, None), results)
 
 
 def finding_table(figures: Mapping[str, Any]) -> Table:
@@ -240,7 +236,7 @@ def make_report(
         blocks += dut_blocks(columns, detector, tested, figures) if detector else []
     source = hits or truth or loading.fitted_input(metadata)
     if was_found:
-        blocks += _event_blocks(results, source, required=hits is not None)
+        blocks += _from_input("events", partial(_event_blocks, results), source, bool(hits))
     if sample.fitted.any():
         if sample.truth is not None:
             blocks += pull_blocks(sample, figures)
@@ -249,7 +245,9 @@ def make_report(
             blocks += curve_blocks(sample, figures)
         blocks += [Title("Fitted quantities"), Picture("spectra", plots.spectra_figure(sample))]
         if not was_found:
-            blocks += _track_blocks(sample, results, source, required=hits is not None)
+            blocks += _from_input(
+                "tracks", partial(_track_blocks, sample, results), source, bool(hits)
+            )
     title = f"Track fits in {locate(fits).name}"
     return Report(write_page(folder, NAME, title, blocks, figures, overwrite), figures)
 

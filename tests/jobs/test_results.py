@@ -136,9 +136,10 @@ def test_centimetres_given_for_millimetres_are_refused(tmp_path, chunk_mb):
 def test_a_wrong_detector_is_refused_before_the_file_is_fitted(tmp_path):
     entries = np.arange(4 * PROBED_TRACKS) % 40
     source = write_ttree(tmp_path / "in", {name: HITS[name][entries] for name in POSITIONS})
-    seen = [0]
+    ical, seen = Fitter().detector, [0]
+    shifted = Fitter(ical.replace(z_start=ical.z_start + 40))
     with pytest.raises(InputError, match="plane"):
-        fitted(source, Fitter("mini-ical"), chunk_mb=1, progress=lambda _, n: seen.append(n))
+        fitted(source, shifted, chunk_mb=1, progress=lambda _, n: seen.append(n))
     assert max(seen) < PROBED_TRACKS
 
 
@@ -171,11 +172,11 @@ def test_peak_memory_is_the_same_for_ten_chunks_and_a_hundred(tmp_path):
     fitter = Fitter(threads=1)
 
     def peak(chunks):
-        columns = {name: HITS[name][np.arange(1000 * chunks) % 40] for name in POSITIONS}
-        source = write_ttree(tmp_path / f"in{chunks}", columns, step=1000)
+        columns = {name: HITS[name][np.arange(250 * chunks) % 40] for name in POSITIONS}
+        source = write_ttree(tmp_path / f"in{chunks}", columns, step=250)
         tracemalloc.start()
         try:
-            fit_files(source, tmp_path / f"out{chunks}.root", fitter, chunk_mb=5)
+            fit_files(source, tmp_path / f"out{chunks}.root", fitter, chunk_mb=1.25)
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()

@@ -18,14 +18,17 @@ FORMATS = {".root": "root"} | dict.fromkeys(PARQUET_SUFFIXES, "parquet")
 _STEM_BYTES = 255 - len(".parquet")
 
 
+def nearest_folder(path: Path) -> Path:
+    """The last of a path's parents that exists."""
+    return next((each for each in path.absolute().parents if os.path.lexists(each)), Path("/"))
+
+
 def output_path(output: PathLike) -> Path:
     path = locate(output)
     if isinstance(path, Url):
         raise InputError(f"outputs are written to a disk, not to a URL such as {path}")
     # Ask now whether each name is allowed, and not when the work is done.
-    nearest = next(
-        each for each in (path.absolute(), *path.absolute().parents) if os.path.lexists(each)
-    )
+    nearest = nearest_folder(path)
     for name in path.absolute().relative_to(nearest).parts:
         try:
             (nearest / name).lstat()
