@@ -79,14 +79,15 @@ def _log_chance(counts: Indices, usual: Floats | float) -> Floats:
 def _hot_in_view(keys: Indices, counts: Indices, detector: Detector) -> Indices:
     """A channel is hot if its count is beyond chance even at `HOT_FACTOR` times the usual rate.
 
-    The usual rate is its neighbours', which follows the beam's profile. Where hits are too sparse
-    for that, it is the occupancy of the box that holds them.
+    The usual rate is its neighbours', which follows the beam's profile. As they may be dead, or
+    hits too sparse, it is at least the median or the occupancy in the box that holds the hits.
     """
     _, column, row = channel_of(keys)
     channels = (np.ptp(column) + 1) * (np.ptp(row) + 1)
-    sparse, limit = len(keys) / channels, np.log(limits.FALSE_HOT / channels)
-    hot = np.flatnonzero(_log_chance(counts, sparse) < limit)
-    usual = np.clip(_neighbours(keys, counts, hot, detector), sparse, counts[hot])
+    occupancy, limit = len(keys) / channels, np.log(limits.FALSE_HOT / channels)
+    least = np.quantile(counts, 1 - 0.5 / occupancy) if occupancy > 0.5 else occupancy
+    hot = np.flatnonzero(_log_chance(counts, least) < limit)
+    usual = np.clip(_neighbours(keys, counts, hot, detector), least, counts[hot])
     hot = hot[_log_chance(counts[hot], usual) < limit]
     # The spot of a beam that is about as narrow as a channel leaves few hits elsewhere.
     peak, others = np.argmax(counts), np.where(np.isin(keys, keys[hot]), 0, counts)

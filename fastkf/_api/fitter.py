@@ -196,7 +196,8 @@ class Fitter:
             raise InputError(
                 f"{unmatched_hits:,} of {total_hits:,} hits match no plane of the detector "
                 f"{self.detector.name!r}, whose {len(z)} planes lie from z = {z[0]:g} to "
-                f"{z[-1]:g} mm. Are the hits in mm, and is this the right detector?"
+                f"{z[-1]:g} mm. Are the hits in mm, and is this the right detector? "
+                "Pixels must lie within their plane's size, counted from its first_strip."
             )
 
     def settings(self) -> dict[str, Any]:

@@ -26,6 +26,11 @@ TOUCHING = 0.1  # of the points; half of them do if clusters have two pixels
 PITCH_IN_SIGMAS = 12**0.5  # for a plane that states none
 FEW_HITS = 0.01
 _BINS_PER_OCTAVE = 32
+_BAD_HITS = {
+    Status.OFF_PLANE: "on no plane, or on a pixel beyond its sensor's size",
+    Status.NON_FINITE: "with a number that is not finite",
+    Status.BAD_HIT: "with a negative drift distance, or an impossible view or error",
+}
 
 _MISFIT = (
     "Are the units, the errors and the field right, and the planes aligned? "
@@ -154,7 +159,10 @@ def gather_events(events: Batch, found: np.ndarray, fitter: Fitter) -> Evidence:
     planes = np.bincount(crossings // len(levels), minlength=len(offsets) - 1)
     short = int(np.count_nonzero(planes < fitter._options["min_planes"]))
     counts = {"events": len(found), "no track": len(planes), "few planes": short}
-    return Counter(_touching_points(events, fitter) | counts)
+    readout = fitter._readout(events.hits)[0]
+    status = readout.measure(events.hits, events.offsets, fitter.detector).table["status"]
+    bad = {f"ignored {each}": int(np.count_nonzero(status == each)) for each in _BAD_HITS}
+    return Counter(_touching_points(events, fitter) | counts | bad)
 
 
 def _why_no_tracks(evidence: Evidence, fitter: Fitter) -> str:
@@ -191,6 +199,9 @@ def _median_chi2(evidence: Evidence) -> float | None:
 def input_warnings(evidence: Evidence, statuses: Counter[str], fitter: Fitter) -> Iterator[str]:
     if evidence["extended"] >= ENOUGH_FOR_A_TREND and (axis := other_axis(evidence, MOSTLY)):
         yield axis
+    for status, what in _BAD_HITS.items():
+        if count := evidence[f"ignored {status}"]:
+            yield f"the search ignored {count:,} {'hit' if count == 1 else 'hits'} {what}"
     if evidence["touching"] > max(TOUCHING * evidence["points"], ENOUGH_FOR_A_TREND):
         yield (
             f"{evidence['touching'] / evidence['points']:.0%} of the points touch the one before "

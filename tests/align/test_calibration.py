@@ -2,6 +2,7 @@
 
 import json
 
+import awkward as ak
 import numpy as np
 import pytest
 from misalignments import hits_of, pulls, random_moves, rms
@@ -48,6 +49,12 @@ def test_hot_strips_are_found_in_their_own_view():
     noisy = TELESCOPE._with_planes({2: {"masked_strips": [(0, 0), (1, 400), (1, 401)]}})
     events = fastkf.simulate(2000, noisy, raw="strips", hot_rate=0.2, random_hits=3, **BEAM)
     assert hot_in(events, TELESCOPE).stack == noisy.stack
+
+
+def test_a_sound_strip_among_dead_ones_is_not_hot():
+    strips = np.random.default_rng(0).choice([*range(20), 25, *range(30, 50)], (9000, 1))
+    events = ak.Array({"hit_strip": strips, "hit_layer": 0 * strips, "hit_view": 0 * strips})
+    assert hot_in(events, TELESCOPE).stack == TELESCOPE.stack
 
 
 @pytest.mark.parametrize("raw", ["strips", "pixels"])

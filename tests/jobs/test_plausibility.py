@@ -131,3 +131,19 @@ def test_points_that_are_unclustered_pixels_get_a_warning(cluster_size, is_warne
     fitter = fastkf.Fitter(detector, find=True)
     said = "".join(input_warnings(gather_events(events, np.ones(50), fitter), Counter(), fitter))
     assert ("before they are clustered" in said) == is_warned
+
+
+def test_the_hits_that_a_search_ignores_are_counted():
+    detector = fastkf.Detector(
+        [fastkf.Plane(0, z=z, sigma=1, drift="flat") for z in range(0, 50, 9)]
+    )
+    hits = {
+        "hit_u": np.arange(4.0),
+        "hit_z": np.r_[0, 0, 9, 4.0],
+        "hit_drift": np.r_[-1, -2, 3, 3.0],
+    }
+    fitter, events = fastkf.Fitter(detector, find=True), Batch(hits, np.array([0, 4]), {}, {})
+    said = list(input_warnings(gather_events(events, np.ones(1), fitter), Counter(), fitter))
+    assert len(said) == 2
+    assert "1 hit on no plane" in said[0]
+    assert "2 hits with a negative drift distance" in said[1]
