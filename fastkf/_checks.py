@@ -1,8 +1,6 @@
 """Checks that the model's objects share."""
 
-import argparse
 import math
-import re
 import reprlib
 from collections.abc import Iterable
 from itertools import pairwise
@@ -83,17 +81,6 @@ def plane_numbers(given: object, what: str, count: int) -> list[int]:
         if isinstance(k, bool) or not isinstance(k, Integral) or k not in range(count):
             raise InputError(f"{what}: there is no plane {k!r}; they run from 0 to {count - 1}")
     return list(dict.fromkeys(map(int, planes)))
-
-
-def plane_list(text: str) -> list[int]:
-    """The planes that a flag lists."""
-    planes: list[int] = []
-    for item in text.split(","):
-        ends = re.fullmatch(r"\s*(\d{1,5})(?:-(\d{1,5}))?\s*", item)
-        if not ends or int(ends[2] or ends[1]) < int(ends[1]):
-            raise argparse.ArgumentTypeError(f"planes are listed as in 0,4,7-9, not {text!r}")
-        planes += range(int(ends[1]), int(ends[2] or ends[1]) + 1)
-    return planes
 
 
 def settle(instance: object, **values: object) -> None:

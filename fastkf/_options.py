@@ -1,11 +1,12 @@
 """The options of a fit, as a table. `Fitter`'s arguments and the command's flags follow."""
 
+import argparse
 import inspect
+import re
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, NamedTuple, TypedDict, TypeVar, get_type_hints
 
-from fastkf._checks import plane_list
 from fastkf._errors import unknown
 
 NOISE_METHODS = ("series", "mankel", "none", "eig", "paper")
@@ -25,6 +26,17 @@ class Option(NamedTuple):
     # Outputs record their options, for `--resume` to compare. One that format 1 lacks is recorded
     # only where it is set, so that older outputs still count as finished.
     always_recorded: bool = False
+
+
+def plane_list(text: str) -> list[int]:
+    """The planes that a flag lists."""
+    planes: list[int] = []
+    for item in text.split(","):
+        ends = re.fullmatch(r"\s*(\d{1,5})(?:-(\d{1,5}))?\s*", item)
+        if not ends or int(ends[2] or ends[1]) < int(ends[1]):
+            raise argparse.ArgumentTypeError(f"planes are listed as in 0,4,7-9, not {text!r}")
+        planes += range(int(ends[1]), int(ends[2] or ends[1]) + 1)
+    return planes
 
 
 def _first(default: Any, help: str, **more: Any) -> Option:

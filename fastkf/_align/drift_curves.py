@@ -51,8 +51,8 @@ def _first_curve(detector: Detector, planes: list[int], hits: drift.Readings) ->
             given = np.insert(given, widest + 1, given[widest : widest + 2].mean())
         distances = np.interp(given, *points)
     else:
-        ends = np.quantile(readings, [limits.STRAY_READINGS, 1 - limits.STRAY_READINGS])
-        given = distances = np.unique([float(f"{x:.5g}") for x in np.linspace(*ends, count)])
+        low, high = np.quantile(readings, [limits.STRAY_READINGS, 1 - limits.STRAY_READINGS])
+        given = distances = np.unique([float(f"{x:.5g}") for x in np.linspace(low, high, count)])
         gaps = np.concatenate([np.diff(np.unique(hits.wire[hits.plane == k])) for k in planes])
         pitch = plane.pitch[0] if plane.pitch else np.median(gaps) if len(gaps) else np.inf
         if np.isfinite(pitch) and not pitch / 4 < given[-1] < pitch:

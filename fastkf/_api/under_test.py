@@ -114,10 +114,10 @@ class Crossings(NamedTuple):
     def along(self, axis: np.void) -> tuple[Floats, Floats]:
         """The coordinate in one view, and its variance."""
         cos, sin = axis["true_cos"], axis["true_sin"]
+        first, second = np.array([cos, sin]), np.array([cos * cos, 2 * cos * sin, sin * sin])
         # A projection that is not measured is NaN, and the other must not become so.
-        u = sum(factor * self.lines[:, i] for i, factor in enumerate((cos, sin)) if factor)
-        factors = enumerate((cos * cos, 2 * cos * sin, sin * sin))
-        return u, sum(factor * self.covariance[:, i] for i, factor in factors if factor)
+        u = np.where(first, self.lines[:, :2], 0) @ first
+        return u, np.where(second, self.covariance, 0) @ second
 
 
 class UnderTest:

@@ -7,7 +7,6 @@ import argparse
 from collections import Counter
 from typing import TYPE_CHECKING
 
-from fastkf._checks import plane_list
 from fastkf._cli.common import given_options
 from fastkf._cli.fit import (
     add_fit_arguments,
@@ -15,6 +14,7 @@ from fastkf._cli.fit import (
     add_run_arguments,
     job_arguments,
 )
+from fastkf._options import plane_list
 
 if TYPE_CHECKING:
     from fastkf._align.iteration import Iteration

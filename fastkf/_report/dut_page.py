@@ -47,7 +47,7 @@ class Tested(NamedTuple):
 
     @property
     def seen(self) -> np.ndarray:
-        return self.seen_by_view.all(axis=0)
+        return np.asarray(self.seen_by_view.all(axis=0))
 
 
 def _tested(fits: Mapping[str, Any], detector: Detector, planes: list[int], i: int) -> Tested:
@@ -58,10 +58,10 @@ def _tested(fits: Mapping[str, Any], detector: Detector, planes: list[int], i: i
     needed = np.clip(detector.plane_z[planes[i]], others.min(), others.max())
     slack = np.diff(np.unique(others)).min() / 2
     low, high = np.sort([fits["z"], fits["last_z"]], axis=0)
-    margin = EDGE * np.fmax(*column("x_error", "y_error"))
+    (x, y), margin = column("x", "y"), EDGE * np.fmax(*column("x_error", "y_error"))
     counts = (fits["status"] == Status.OK) & (fits["chi2"] < GOOD_CHI2 * fits["ndf"])
     counts &= (low - slack < needed) & (needed < high + slack)
-    counts &= could_fire(detector, planes[i], *column("x", "y"), margin)
+    counts &= could_fire(detector, planes[i], x, y, margin)
     views = [f"residual_{view}" for view in "uv"[: len(detector.planes[planes[i]].angles)]]
     parts = column("x", "y"), column(*views), column(*(f"{view}_error" for view in views))
     return Tested(*(part[:, counts] for part in parts))
@@ -81,8 +81,10 @@ def _map(tested: Tested) -> dict[str, np.ndarray]:
         np.where(known, int(np.clip(across, 1, MOST_BINS)), 1),
         np.nan_to_num(tested.place),
     )
-    tracks, x, y = np.histogram2d(*place, bins)
-    share, error = _efficiency(np.histogram2d(*place[:, tested.seen], (x, y))[0], tracks)
+    tracks, x, y = np.histogram2d(place[0], place[1], bins)
+    share, error = _efficiency(
+        np.histogram2d(place[0], place[1], (x, y), weights=tested.seen)[0], tracks
+    )
     return {"x_edges": x, "y_edges": y, "tracks": tracks, "efficiency": share, "error": error}
 
 

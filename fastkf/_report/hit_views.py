@@ -77,7 +77,8 @@ def hit_views(hits: Mapping[str, np.ndarray], detector: Detector | None) -> HitV
 
 def drift_outlines(hits: HitViews, angle: float, chosen: np.ndarray | slice) -> np.ndarray:
     """(z, u) of one broken line: a circle about each tube's wire, and a bar across each cell's."""
-    z, u, drift, in_tube = (each[chosen] for each in hits._replace(along=hits.along[angle]))  # type: ignore[arg-type]
+    z, u = hits.z[chosen], hits.along[angle][chosen]
+    drift, in_tube = hits.drift[chosen], hits.in_tube[chosen]
     shapes = np.where(in_tube[:, None], _CIRCLE, 1j * _CIRCLE.imag)
     lines = ((z + 1j * u)[:, None] + drift[:, None] * shapes)[drift > 0]
     line = np.c_[lines, np.full(len(lines), complex(np.nan, np.nan))].ravel()
