@@ -1,4 +1,4 @@
-"""Fill the cache of machine code ahead of a batch job.
+"""Fill the cache of machine code ahead of a batch job that fits or aligns.
 
 Give the job's own options, and the NUMBA_CACHE_DIR that it will see. The jobs then only read.
 """

@@ -14,11 +14,13 @@ from fastkf._cli.common import (
 )
 from fastkf._errors import InputError
 from fastkf._options import FINDING, FIT, OPTIONS, VERTEX, Option
+from fastkf._status import Flag
 
 if TYPE_CHECKING:
     from fastkf._api.fitter import Fitter
     from fastkf._jobs.summary import JobSummary
 
+_DOUBTS = Flag.POOR_FIT | Flag.AMBIGUOUS  # the flags that the summary counts
 _JOB_OPTIONS = ("overwrite", "resume", "format", "tree", "length_unit", "time_unit", "chunk_mb")
 _MAP_OPTIONS = {
     "field_length_unit": "length_unit",
@@ -193,11 +195,17 @@ def _column_pairs(pairs: list[str]) -> dict[str, str]:
     return dict(pair.split("=", 1) for pair in pairs)
 
 
+def _share_line(name: str, count: int, tracks: int) -> str:
+    return f"  {name.lower():<20}{count:>12,}{count / tracks:>8.1%}"
+
+
 def _summary_lines(summary: "JobSummary", output: str, find: bool) -> Iterator[str]:
     tracks, seconds = summary.tracks, summary.seconds
     yield f"{tracks:,} tracks in {seconds:.2f} s ({tracks / seconds:,.0f} tracks/s)"
-    for status, count in summary.statuses.most_common():
-        yield f"  {status.lower():<20}{count:>12,}{count / tracks:>8.1%}"
+    yield from (_share_line(name, count, tracks) for name, count in summary.statuses.most_common())
+    if doubts := {name: n for name, n in summary.flags.most_common() if Flag[name] in _DOUBTS}:
+        yield "Fitted, but flagged:"
+        yield from (_share_line(name, count, tracks) for name, count in doubts.items())
     if find:
         yield f"Events with no track: {summary.events_without_tracks:,}"
     written = [file.output for file in summary.files if not file.error and not file.skipped]

@@ -73,4 +73,5 @@ class Outputs:
             tally.statuses,
             warnings=tally.warnings(self._job.fitter),
             events_without_tracks=tally.evidence["no track"],
+            flags=tally.flags,
         )

@@ -17,7 +17,7 @@ from fastkf._jobs.files import checked_fitter
 from fastkf._jobs.input_search import FoundInputs, Inputs
 from fastkf._jobs.stream import CHUNK_MB, hits_per_chunk, named_copies
 from fastkf._jobs.summary import logger
-from fastkf._measurements.readouts import HIT_COLUMNS
+from fastkf._measurements.readouts import BASIC_COLUMNS
 
 
 def read_hits(
@@ -52,7 +52,7 @@ def _chunks(source: Address, layout: FileLayout, fitter: Fitter, size: int) -> I
             for batch in hits.batches(size):
                 counts = np.diff(batch.offsets)
                 lists = {name: ak.unflatten(values, counts) for name, values in batch.hits.items()}
-                copies = named_copies(batch, [*HIT_COLUMNS, *LABELS])
+                copies = named_copies(batch, [*BASIC_COLUMNS, *batch.hits, *LABELS])
                 labels = {name: values for name, values in batch.labels.items() if name in LABELS}
                 yield ak.zip(labels | lists | copies, depth_limit=1)
     except InputError as error:

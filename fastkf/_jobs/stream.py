@@ -42,8 +42,8 @@ from fastkf._jobs.plausibility import (
     leaning,
     other_axis,
 )
+from fastkf._jobs.summary import count_flags, count_statuses
 from fastkf._maths.threads import thread_count
-from fastkf._status import Status
 from fastkf._version import __version__
 
 CHUNK_MB = 32.0
@@ -109,11 +109,13 @@ class Tally:
     """What the fit of a file found. Its ranges, added in order, give the same as the whole."""
 
     statuses: Counter[str] = dataclasses.field(default_factory=Counter)
+    flags: Counter[str] = dataclasses.field(default_factory=Counter)
     evidence: Evidence = dataclasses.field(default_factory=Counter)
     notes: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def add(self, other: "Tally") -> None:
         self.statuses.update(other.statuses)
+        self.flags.update(other.flags)
         self.evidence.update(other.evidence)
         self.notes = other.notes | self.notes
 
@@ -212,9 +214,8 @@ def fit_batches(
             evidence = gather_events(batch, tracks._nesting[0], fitter)
             batch = as_tracks(batch, tracks, by_hit)
         evidence.update(gather(batch, tracks, fitter))
-        counts = np.bincount(tracks["status"])
-        statuses = Counter({Status(code).name: int(n) for code, n in enumerate(counts) if n})
-        return _output_columns(batch, tracks) | events, Tally(statuses, evidence), batch.done
+        found = Tally(count_statuses(tracks["status"]), count_flags(tracks), evidence)
+        return _output_columns(batch, tracks) | events, found, batch.done
 
     def store(fitted: tuple[OutputColumns, Tally, float]) -> tuple[Tally, float]:
         write(fitted[0])

@@ -2,12 +2,17 @@
 
 import logging
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from fastkf._errors import InputError, naming
 from fastkf._io.storage.locations import Address
 from fastkf._io.text.encodings import describe
+from fastkf._status import Flag, Status
 
 logger = logging.getLogger("fastkf.jobs")
 
@@ -24,6 +29,7 @@ class FileResult:
         error: Why it failed, or None.
         warnings: In words.
         events_without_tracks: With `find`, the number of events that have no row in the output.
+        flags: The number of fitted tracks for each name of a flag.
     """
 
     input: Path | str
@@ -33,6 +39,7 @@ class FileResult:
     error: str | None = None
     warnings: tuple[str, ...] = ()
     events_without_tracks: int = 0
+    flags: Counter[str] = field(default_factory=Counter)
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,7 @@ class JobSummary:
         left_out: The reason for all else that the job's folders and patterns hold.
         statuses: The number of tracks with each status, over the files fitted in this run.
         tracks: The sum of those numbers.
+        flags: The number of those tracks with each flag.
         events_without_tracks: The sum over `files`.
         failed: Those of `files` that have an error.
     """
@@ -59,6 +67,10 @@ class JobSummary:
         return sum((file.statuses for file in self.files), Counter())
 
     @property
+    def flags(self) -> Counter[str]:
+        return sum((file.flags for file in self.files), Counter())
+
+    @property
     def tracks(self) -> int:
         return self.statuses.total()
 
@@ -69,6 +81,15 @@ class JobSummary:
     @property
     def failed(self) -> list[FileResult]:
         return [file for file in self.files if file.error]
+
+
+def count_statuses(status: np.ndarray) -> Counter[str]:
+    return Counter({Status(code).name: int(n) for code, n in enumerate(np.bincount(status)) if n})
+
+
+def count_flags(tracks: Mapping[str, Any]) -> Counter[str]:
+    flags = tracks["flags"][tracks["status"] == Status.OK]
+    return +Counter({str(flag.name): int(np.count_nonzero(flags & flag)) for flag in Flag})
 
 
 def input_label(source: Address) -> Path | str:

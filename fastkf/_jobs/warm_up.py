@@ -1,59 +1,86 @@
-"""Compiling every kernel that a job can need, by fitting made-up hits in each way that it can."""
+"""Compiling every kernel that a job can need, by running it on made-up hits."""
 
-import copy
+import itertools
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from fastkf._align.criteria import WIDENINGS
+from fastkf._align.drift_curves import DriftCurves
+from fastkf._align.hot_channels import find_hot_channels, has_channels
+from fastkf._align.track_sums import Summation, Trial
 from fastkf._api.fitter import Fitter
-from fastkf._detector.detector import Detector
+from fastkf._api.hit_arrays import FlatHits, flatten_hits
+from fastkf._api.plan import Plan
+from fastkf._api.run_fit import fit_measurements
 from fastkf._errors import InputError
 from fastkf._lanes.cache import folder_to_fill
-from fastkf._lanes.processes import compile_for_other_cpus
+from fastkf._lanes.processes import RARE, USUAL, compile_for_other_cpus, compile_stages
+from fastkf._measurements.readouts import READOUTS
 
-_POSITIONS = ("hit_x", "hit_y"), ("hit_u", "hit_view"), ("hit_strip", "hit_view")
-
-
-def _straight_tracks(detector: Detector) -> Iterator[dict[str, np.ndarray]]:
-    """One track along z as points, as views and as strips, if its planes have a pitch."""
-    layers = np.arange(len(detector.planes))
-    has_strips = any(plane.pitch for plane in detector.planes)
-    for names in _POSITIONS if has_strips else _POSITIONS[:-1]:
-        times = {"hit_layer": layers, "hit_t": layers.astype(float)}
-        yield dict.fromkeys(names, np.zeros(len(layers))) | times
+_TINY_ROTATION = {0: (0, 0, 0, 0, 0, 1e-9)}  # degrees; rotated planes have kernels of their own
 
 
-def _stages(fitter: Fitter) -> Iterator[Fitter]:
-    """The fitter, and each fit that it turns to only if the data ask for it, as a fitter."""
-    yield fitter
-    for setup in fitter._plan.setups:
-        stage = copy.copy(fitter)
-        stage._plan = fitter._plan._replace(setups=(setup,))
-        yield stage
+def _straight_tracks(fitter: Fitter) -> Iterator[FlatHits]:
+    """A track along the z axis, in each readout that the detector has and in both float types."""
+    planes = fitter.detector.planes
+    layer, view = np.array([(k, v) for k, p in enumerate(planes) for v in range(len(p.angles))]).T
+    known = {"hit_layer": layer, "hit_view": view, "hit_z": fitter.detector.plane_z[layer]}
+    known["hit_t"] = known["hit_z"] / 300
+    for readout, dtype in itertools.product(READOUTS, (np.float32, np.float64)):
+        names = {*known, *readout.columns} - {"hit_ex", "hit_ey", "hit_eu"}
+        names |= {"hit_u"} if "hit_drift" in names else set()
+        hits = {name: known.get(name, 0 * layer).astype(dtype) for name in sorted(names)}
+        with suppress(InputError):  # strips, say, where no plane has a pitch
+            yield flatten_hits(hits, fitter.columns(hits), [0, len(layer)])
 
 
-def _can_read(fitter: Fitter, hits: dict[str, np.ndarray]) -> bool:
-    try:
-        fitter.columns(hits)
-    except InputError:  # points, say, in a detector of single views
-        return False
-    return True
+def _fit_in_each_precision(fitter: Fitter, plan: Plan, track: FlatHits) -> None:
+    """A job turns to the later ones only if its data ask for that."""
+    readout = fitter._readout(track.columns)[0]
+    hits = readout.measure(track.columns, track.offsets, fitter.detector)
+    for setup in plan.setups:
+        fit_measurements(hits, plan._replace(setups=(setup,)), 1)
 
 
-def fill_cache(fitter: Fitter) -> Path:
-    """Store what any job of this fitter compiles, for CPUs of any kind, and say where."""
-    folder = folder_to_fill()
-    for hits in _straight_tracks(fitter.detector):
-        if _can_read(fitter, hits):
-            for stage in _stages(fitter._without_vertex()):
-                stage.fit(hits, [0, len(hits["hit_layer"])], check=False)
-            if fitter._vertex:
-                fitter.fit(
-                    hits | {"event": [0], "track": [0]}, [0, len(hits["hit_t"])], check=False
-                )
+def _run_fit(fitter: Fitter, tracks: list[FlatHits]) -> None:
+    for track in tracks:
+        fitter.fit(track.columns | {"event": [0], "track": [0]}, track.offsets, check=False)
+        _fit_in_each_precision(fitter, fitter._plan, track)
+    fitter.detector.field.at(0.0, 0.0, 0.0)  # for the warning of hits outside the map
     if fitter._vertex:  # the made-up track may have had no fit to carry
         lost = dict.fromkeys(("x", "y", "z", "tx", "ty", "qop", "cos_theta"), np.full(1, np.nan))
         fitter.extrapolate(lost | {"cov": np.zeros((1, 15))}, 0.0)
+
+
+def _trials(fitter: Fitter) -> Iterator[Trial]:
+    """Alignment starts with wide errors, which may allow fewer digits, and rotates the planes."""
+    nominal = fitter.detector
+    count, finest = len(nominal.planes), min(min(plane.sigma) for plane in nominal.planes)
+    windows, knots = np.tile([-1.0, 1.0], (count, 2, 1)), DriftCurves().knots(count)
+    for detector in nominal, nominal.aligned(_TINY_ROTATION):
+        for widening in 0.0, finest * max(WIDENINGS):
+            yield Trial(detector, fitter._options, 1, widening, 3, windows, knots)
+
+
+def _run_alignment(fitter: Fitter, tracks: list[FlatHits]) -> None:
+    for track in tracks:
+        if has_channels(track.columns):
+            find_hot_channels([track], fitter.detector)
+    for trial in _trials(fitter):
+        summation = Summation(trial)
+        summation.total(tracks)
+        for track in tracks:
+            _fit_in_each_precision(summation._fitter, summation._plan, track)
+
+
+def fill_cache(fitter: Fitter) -> Path:
+    """Store what any fit or alignment with this fitter compiles, for CPUs of any kind."""
+    folder, tracks = folder_to_fill(), list(_straight_tracks(fitter))
+    _run_fit(fitter, tracks)
+    _run_alignment(fitter, tracks)
+    compile_stages(USUAL, RARE)
     compile_for_other_cpus()
     return folder

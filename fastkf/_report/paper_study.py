@@ -31,7 +31,14 @@ ARROWS = 40  # along the field map's longer side
 FEWEST = 20  # fitted tracks
 RESAMPLINGS = 200
 SIGNIFICANT = 3.0  # standard errors
-_LABELS = {"series": "exact", "mankel": "Mankel", "none": "Q = 0"}
+_LABELS = {"series": "exact", "mankel": "Mankel", "none": "Q = 0", "scattering": "scattering"}
+# The exact fit also smooths, for the states at which the determinant is taken.
+_OPTIONS: dict[str, Any] = {
+    "series": {"smooth": True},
+    "mankel": {"noise": "mankel"},
+    "none": {"noise": "none"},
+    "scattering": {"scattering": True},
+}
 
 
 def _simulated(n: int, detector: Detector, seed: int, threads: int | None) -> list[ak.Array]:
@@ -120,6 +127,7 @@ def _comparison_blocks(fits: Mapping[str, Sample], figures: dict[str, Any]) -> I
     for method, title, label in (
         ("mankel", "The exact noise against Mankel's", "Mankel's matrix"),
         ("none", "No process noise", "Q = 0"),
+        ("scattering", "Momentum from the scattering too", "Counting the size of the scattering"),
     ):
         change = figures[f"{method}_against_exact"] = compare(exact, fits[method])
         figures["verdicts"][method] = verdict(change, label)
@@ -161,8 +169,7 @@ def make_study(
     if len(main) < FEWEST:
         raise InputError(f"the study needs at least {FEWEST} tracks, not {len(main)}")
 
-    # The exact fit also smooths, for the states at which the determinant is taken.
-    fitters = {m: Fitter(detector, noise=m, smooth=m == "series", threads=threads) for m in _LABELS}
+    fitters = {m: Fitter(detector, threads=threads, **_OPTIONS[m]) for m in _LABELS}
     fits = {method: _fit(fitter, main) for method, fitter in fitters.items()}
     exact = fits["series"]
     scored = {method: scores.score(sample, sample.counted) for method, sample in fits.items()}

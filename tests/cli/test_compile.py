@@ -1,4 +1,3 @@
-import os
 import subprocess
 import sys
 
@@ -7,46 +6,44 @@ import pytest
 from tracks import DATA
 
 from fastkf._cli import main
+from fastkf._lanes.cache import writable_folder
 
-# Other widths would double the time. The cache's own tests cover them, on a small kernel.
-COMMAND = """
-import runpy, fastkf._lanes.other_cpus as others
-others._X86.clear()
-runpy.run_module("fastkf", run_name="__main__")
-"""
-# Each of a job's kernels is called with the types that the data would bring it.
-JOB = """
-import logging, sys, awkward as ak, uproot, fastkf
-logging.basicConfig(level=logging.INFO)
-hits = uproot.open(sys.argv[1])["events"].arrays(["hit_x", "hit_y", "hit_z"])
-fitter = fastkf.Fitter()
-assert (fitter.fit(hits)["status"] == 0).any()
-errors = hits.hit_x * 0 + 1e-4  # too fine for float32
+# Other widths would double the time, and an empty cache would compile what other tests have. The
+# cache's own tests cover both, on a small kernel. So this watches which machine code is asked for.
+JOBS = """
+import sys, awkward as ak, numpy as np, uproot, fastkf
+from fastkf._cli import main
+from fastkf._lanes import cache, processes
+
+processes._X86.clear()
+detector, sample, output = sys.argv[1:]
+assert main(["compile", "--detector", detector]) == 0
+compiled = set(cache.stored_signatures())
+
+fitter = fastkf.Fitter(detector)
+assert fastkf.fit_files(sample, output, fitter).statuses["OK"]
+hits = uproot.open(sample)["events"].arrays(["hit_x", "hit_y", "hit_z"])
+errors = ak.values_astype(hits.hit_x * 0 + 1e-4, np.float64)  # too fine for float32
 fitter.fit({name: hits[name] for name in hits.fields} | {"hit_ex": errors, "hit_ey": errors})
-strips = ak.Array([[30, 30, 31, 31]])
-fitter.fit({"hit_strip": strips, "hit_layer": strips, "hit_view": [[0, 1, 0, 1]]})
+for dtype in (np.int16, np.int64) if fitter.detector.planes[0].pitch else ():
+    numbers, views = np.array([[3, 3, 4, 4], [0, 1, 0, 1]], dtype)
+    fitter.fit({"hit_strip": numbers, "hit_layer": numbers, "hit_view": views}, [0, 4])
+    fitter.fit({"hit_column": numbers, "hit_row": numbers, "hit_layer": numbers}, [0, 4])
+try:
+    fastkf.align(sample, None, fitter, fix=[0, 1], max_iterations=2, progress=print)
+except fastkf.InputError as error:
+    print(error)
+print("new:", sorted(name for _, name, _ in set(cache.stored_signatures()) - compiled))
 """
 
 
-def run(*arguments, cache):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
-    done = subprocess.run(
-        [sys.executable, *map(str, arguments)], env=environment, capture_output=True, text=True
-    )
+def test_after_compile_no_fit_or_alignment_needs_more_machine_code(tmp_path):
+    arguments = "ical", DATA / "mixed.root", tmp_path / "fits.root"
+    done = subprocess.run([sys.executable, "-c", JOBS, *arguments], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    return done
-
-
-def test_after_compile_no_job_compiles(tmp_path):
-    cache, hits = tmp_path / "cache", DATA / "mixed.root"
-    done = run("-c", COMMAND, "compile", cache=cache)
-    assert "fastkf: compiling" in done.stderr
-    assert str(cache) in done.stdout
-    files = set(cache.rglob("*.nbc"))
-
-    job = run("-m", "fastkf", "fit", hits, "-o", tmp_path / "fits.root", cache=cache)
-    assert "compiling" not in job.stderr + run("-c", JOB, hits, cache=cache).stderr
-    assert set(cache.rglob("*.nbc")) == files
+    assert f"The machine code is in {writable_folder()}" in done.stdout
+    assert done.stdout.count("Iteration(") == 2
+    assert done.stdout.endswith("new: []\n")
 
 
 def test_a_folder_that_cannot_be_filled_is_an_error(tmp_path, monkeypatch, capsys):

@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import awkward as ak
@@ -39,6 +40,18 @@ def test_the_summary_gives_tracks_statuses_and_rate(capsys):
     assert first.endswith("tracks/s)")
     assert fitted.split()[:2] == ["ok", f"{np.sum(status == 0):,}"]
     assert (last, captured.err) == ("Wrote fits.root", "")
+
+
+def test_the_summary_counts_the_flags_that_cast_doubt(capsys):
+    zigzag = 60.0 * (ak.local_index(HITS["hit_y"]) % 2) * (np.arange(40) < 7)
+    write_ttree("poor.root", HITS | {"hit_y": HITS["hit_y"] + zigzag}, step=5)
+    job = fastkf.fit_files("poor.root", "a.root", chunk_mb=0.02)
+    flags = fastkf.read_tracks("a.root")["flags"]
+    assert job.flags == +Counter({flag.name: np.sum(flags & flag > 0) for flag in fastkf.Flag})
+    assert job.flags["POOR_FIT"] >= 7
+    assert fit("poor.root -o b.root") == 0
+    counted = capsys.readouterr().out.partition("flagged:\n")[2].splitlines()[:-1]
+    assert [line.split()[:2] for line in counted] == [["poor_fit", str(job.flags["POOR_FIT"])]]
 
 
 @pytest.mark.parametrize("quiet", ["", "--quiet"])

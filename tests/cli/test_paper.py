@@ -7,7 +7,7 @@ from fastkf._cli import main
 
 DATA = Path(__file__).parents[1] / "data"
 PICTURES = {"field", "pulls", "resolution", "charge", "determinant"}
-PICTURES |= {"exact_against_mankel", "exact_against_none"}
+PICTURES |= {"exact_against_mankel", "exact_against_none", "exact_against_scattering"}
 
 
 @pytest.mark.parametrize(
@@ -19,11 +19,13 @@ def test_the_study_finds_what_the_paper_found(tmp_path, arguments, momenta):
     assert main(["paper", *arguments, "-o", str(tmp_path)]) == 0
     assert {path.stem for path in tmp_path.glob("*.png")} == PICTURES
     figures = json.loads((tmp_path / "paper.json").read_text())
-    exact, mankel, none = figures["scores"].values()
+    exact, mankel, none, scattering = figures["scores"].values()
     assert exact["pull_width"] == pytest.approx([1] * 5, abs=0.25)
     assert mankel["resolution"] == pytest.approx(exact["resolution"], rel=0.1)
     assert 0 < figures["mankel_against_exact"]["median_qop_shift_in_sigma"] < 0.2
     assert none["cos_theta_resolution"] > 1.5 * exact["cos_theta_resolution"]
+    assert scattering["resolution"] < 1.05 * exact["resolution"]
+    assert figures["scattering_against_exact"]["median_qop_shift_in_sigma"] > 0.02
     assert "worse than" in figures["verdicts"]["none"]
     assert len(figures["curves"]["p"]["0.95"]) == momenta
     assert figures["determinant_test"]["steps"] > 10_000
