@@ -120,6 +120,9 @@ class DriftCurves:
         )
 
 
+NO_CURVES = DriftCurves()
+
+
 class CurveEquations:
     """The planes' `matrix` and `gradient`, with the curves following them."""
 

@@ -1,7 +1,7 @@
 """Finding the pixels and strips that fire far more often than their neighbours."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +9,22 @@ import numpy as np
 from fastkf._align import criteria as limits
 from fastkf._api.hit_arrays import FlatHits
 from fastkf._detector.detector import Detector
+from fastkf._detector.stack import MAX_CHANNEL
+from fastkf._detector.surface_tables import surface_tables
 from fastkf._lanes import Floats, Indices
 from fastkf._measurements import pixels, strips
-from fastkf._measurements.channels import ANY, COLUMN_STEP, channel_of, first_alike, is_masked
+from fastkf._measurements.channels import (
+    ANY,
+    COLUMN_STEP,
+    NO_CHANNEL,
+    channel_of,
+    first_alike,
+    is_masked,
+    key_of,
+)
+from fastkf._measurements.readouts import choose_readout
+from fastkf._measurements.table import Measurements
+from fastkf._status import Status
 
 _CHANNELS = {"hit_strip": strips.channels, "hit_column": pixels.channels}
 _STEPS = [step for step in range(-limits.HOT_REACH, limits.HOT_REACH + 1) if step]
@@ -26,7 +39,11 @@ class HotChannels(NamedTuple):
     rate: Floats  # the share of the events in which it fires
     share: Floats  # of its plane's hits
 
-    def masked(self, detector: Detector) -> Detector:
+    @property
+    def keys(self) -> Indices:
+        return np.asarray(key_of(self.plane, self.column, self.row))
+
+    def applied(self, detector: Detector) -> Detector:
         changes: dict[int, dict[str, list[tuple[int, int]]]] = {}
         for k, column, row in np.transpose(self[:3]).tolist():
             key = "masked_strips" if ANY in (column, row) else "masked_pixels"
@@ -39,24 +56,44 @@ class HotChannels(NamedTuple):
 NONE_HOT = HotChannels(*np.empty((3, 0), np.int64), *np.empty((2, 0)))
 
 
-def has_channels(columns: Iterable[str]) -> bool:
-    return not _CHANNELS.keys().isdisjoint(columns)
+def has_channels(columns: Collection[str]) -> bool:
+    """Masks apply to such hits, and not to positions."""
+    return "hit_drift" not in columns and not _CHANNELS.keys().isdisjoint(columns)
+
+
+def cells_of(hits: Measurements, detector: Detector) -> Indices:
+    """Positions as keys of channels: on the plane's pitch, or else on one that suits its error."""
+    table, axes = hits.table, surface_tables(detector).views
+    plane, measured = table["plane"].astype(np.int64), table["views"][:, None] & [1, 2] > 0
+    pitch = axes["scale"] * np.where(axes["pitch"] > 0, axes["pitch"], axes["sigma"] * 12**0.5)
+    first = axes["shift"] + axes["scale"] * np.nan_to_num(axes["first_strip"])
+    with np.errstate(all="ignore"):
+        # The centres of clusters lie on whole and half pitches, and so not on these edges.
+        numbers = np.floor((table["value"] - first[plane]) / pitch[plane] + 0.45)
+        good = (table["status"] == Status.OK) & (~measured | (abs(numbers) <= MAX_CHANNEL)).all(1)
+        column, row = np.where(measured, numbers, ANY).astype(np.int64).T
+    return np.where(good, key_of(plane, column, row), NO_CHANNEL)
 
 
 def _fired(hits: FlatHits, detector: Detector) -> Indices:
     """The keys of the channels that are not masked yet, once for each event in which they fire."""
-    keys = next(_CHANNELS[n] for n in _CHANNELS if n in hits.columns)(hits.columns, detector)
-    is_first = first_alike(keys, hits.offsets) == np.arange(len(keys))
-    return keys[is_first & (keys >= 0) & ~is_masked(keys, detector)]
+    if has_channels(hits.columns):
+        channels = next(_CHANNELS[name] for name in _CHANNELS if name in hits.columns)
+        keys, offsets = channels(hits.columns, detector), hits.offsets
+        keys[is_masked(keys, detector)] = NO_CHANNEL
+    else:
+        readout = choose_readout(tuple(hits.columns), detector, "order")[0]
+        measured = readout.measure(hits.columns, hits.offsets, detector)
+        keys, offsets = cells_of(measured, detector), measured.offsets
+    return keys[(first_alike(keys, offsets) == np.arange(len(keys))) & (keys >= 0)]
 
 
 def _neighbours(keys: Indices, counts: Indices, chosen: Indices, detector: Detector) -> Floats:
     """The median count of the channels around each of the `chosen`, as far as the sensor goes."""
     plane, column, row = channel_of(keys[chosen])
-    views, edges = (
-        np.array([len(each.angles) for each in detector.planes]),
-        pixels.channel_ranges(detector)[plane],
-    )
+    views = np.array([len(each.angles) for each in detector.planes])
+    edges = pixels.channel_ranges(detector)[plane]
+    edges = np.where(np.isnan(edges), [-MAX_CHANNEL, MAX_CHANNEL], edges)
     around = []
     for across, up in itertools.product([0, *_STEPS], repeat=2):
         exists = np.full(len(chosen), bool(across or up))
@@ -99,7 +136,7 @@ def find_hot_channels(chunks: list[FlatHits], detector: Detector) -> HotChannels
     fired = np.concatenate([_fired(chunk, detector) for chunk in chunks])
     keys, counts = np.unique(fired, return_counts=True)
     plane, column, row = channel_of(keys)
-    views, hot = 2 * plane + (column == ANY), np.zeros(len(keys), bool)
+    views, hot = 3 * plane + (column == ANY) + 2 * (row == ANY), np.zeros(len(keys), bool)
     for view in np.unique(views):
         own = np.flatnonzero(views == view)
         hot[own[_hot_in_view(keys[own], counts[own], detector)]] = True

@@ -13,7 +13,7 @@ import numpy as np
 from fastkf._align import criteria as limits
 from fastkf._align.deformations import families
 from fastkf._align.displacements import in_mm, squared_slopes
-from fastkf._align.drift_curves import Curve, CurveEquations, DriftCurves
+from fastkf._align.drift_curves import NO_CURVES, Curve, CurveEquations, DriftCurves
 from fastkf._align.hot_channels import NONE_HOT, HotChannels, find_hot_channels, has_channels
 from fastkf._align.parameters import FILE_ORDER, Basis, Bodies
 from fastkf._align.solution import Equations, Solution
@@ -128,15 +128,34 @@ def _keeps_nearly_all(narrower: TrackSums, wider: TrackSums) -> bool:
     return narrower.tracks > limits.NEARLY_ALL * wider.tracks and bool((enough | few).all())
 
 
-def _first_trial(source: HitSource, fitter: Fitter, bodies: Bodies, curves: DriftCurves) -> Trial:
+class Survey(NamedTuple):
+    """What the hits show before any track is fitted."""
+
+    masked: HotChannels = NONE_HOT
+    left_out: HotChannels = NONE_HOT  # positions, which no mask can hold
+    curves: DriftCurves = NO_CURVES
+
+
+def _survey(source: HitSource, fitter: Fitter, bodies: Bodies, mask: bool) -> Survey:
+    survey, numbered = Survey(), any(has_channels(chunk.columns) for chunk in source.head(1))
+    searches = mask and (numbered or fitter._finder is not None)
+    head = source.head(limits.SURVEYED_HITS) if searches or bodies.fits_curves else []
+    if searches and head:
+        hot = find_hot_channels(head, bodies.detector)
+        survey = Survey(masked=hot) if numbered else Survey(left_out=hot)
+    if bodies.fits_curves:
+        survey = survey._replace(curves=DriftCurves.at_start(bodies.detector, head))
+    return survey
+
+
+def _first_trial(source: HitSource, fitter: Fitter, bodies: Bodies, survey: Survey) -> Trial:
     """It has the least widening with which every plane keeps most of the hits that it can."""
-    detector, count = curves.applied(bodies.detector), len(bodies.detector.planes)
+    detector, count = survey.curves.applied(bodies.detector), len(bodies.detector.planes)
     if "rz" in bodies.free and not any(any(plane.offset_angles) for plane in detector.planes):
         detector = detector.aligned({0: (*detector.planes[0].offset, 0, 0, _NO_ROTATION)})
     windows = np.tile([-1.0, 1.0], (count, 2, 1))
-    trial = Trial(
-        detector, fitter._options, fitter._threads, 0.0, bodies.size, windows, curves.knots(count)
-    )
+    extras = survey.curves.knots(count), survey.left_out.keys
+    trial = Trial(detector, fitter._options, fitter._threads, 0.0, bodies.size, windows, *extras)
     head = source.head(
         max(limits.WIDENING_PROBE_HITS, limits.WIDENING_PROBE_HITS_PER_PLANE * count)
     )
@@ -170,18 +189,8 @@ def _next_widening(trial: Trial, moves: Floats) -> float:
     return min(trial.widening, float(left[left > limits.NEEDLESS_WIDENING * errors].max(initial=0)))
 
 
-def _survey(source: HitSource, bodies: Bodies, mask: bool) -> tuple[HotChannels, DriftCurves]:
-    """What the hits show before any track is fitted."""
-    hot, curves = NONE_HOT, DriftCurves()
-    if mask and any(has_channels(chunk.columns) for chunk in source.head(1)):
-        hot = find_hot_channels(source.head(limits.SURVEYED_HITS), bodies.detector)
-    if bodies.fits_curves:
-        curves = DriftCurves.at_start(bodies.detector, source.head(limits.SURVEYED_HITS))
-    return hot, curves
-
-
-def _warnings(sums: TrackSums, bodies: Bodies, basis: Basis, hot: HotChannels) -> Iterator[str]:
-    silenced = np.flatnonzero(np.bincount(hot.plane, hot.share) > limits.MOST_MASKED)
+def _warnings(sums: TrackSums, bodies: Bodies, basis: Basis, survey: Survey) -> Iterator[str]:
+    silenced = np.bincount(survey.masked.plane, survey.masked.share) > limits.MOST_MASKED
     hits, kept, few = sums.views["hits"], sums.views["kept"], f"under {limits.MIN_VIEW_HITS:g} hits"
     idle = [k for k in bodies.fixed if kept[k].max() < limits.MIN_VIEW_HITS]
     rejected = ((hits >= limits.MIN_VIEW_HITS) & (kept < limits.LEAST_KEPT * hits)).any(axis=1)
@@ -190,10 +199,8 @@ def _warnings(sums: TrackSums, bodies: Bodies, basis: Basis, hot: HotChannels) -
         (basis.short_of_a_view, f"shifted along one direction only, having {few} along the other"),
         (idle, f"fixed, but holding nothing in place, having {few} on tracks"),
         (np.flatnonzero(rejected), "most hits are outliers: noisy, or still far out of place"),
-        (
-            silenced,
-            "most hits are on channels that were masked as hot; for a narrow beam, use --no-mask",
-        ),
+        (np.flatnonzero(silenced), "most hits were masked as hot; for a beam, use --no-mask"),
+        (np.unique(survey.left_out.plane), "hot spots were left out; a mask needs channel numbers"),
     ):
         if len(planes):
             yield f"{'plane' if len(planes) == 1 else 'planes'} {ranges(planes)}: {words}"
@@ -228,9 +235,9 @@ def iterate(
     progress: Callable[[Iteration], object],
     mask: bool,
 ) -> Alignment:
-    hot, curves = _survey(source, bodies, mask)
-    bodies.detector = hot.masked(bodies.detector)
-    trial = _first_trial(source, fitter, bodies, curves)
+    survey = _survey(source, fitter, bodies, mask)
+    bodies.detector, curves = survey.masked.applied(bodies.detector), survey.curves
+    trial = _first_trial(source, fitter, bodies, survey)
     kinds = list(families(bodies, trial.windows))
     moves, released, history = np.zeros(6 * len(bodies.members)), frozenset[str](), []
     fewest = np.full((len(bodies.centres), 2), np.inf)
@@ -280,10 +287,8 @@ def iterate(
         knots, widening = curves.knots(len(seen)), _next_widening(trial, seen)
         trial = trial._replace(detector=detector, widening=widening, knots=knots)
 
-    warnings, spread = (
-        tuple(_warnings(sums, bodies, basis, hot)),
-        _spread_as_filed(solution, bodies.size),
-    )
+    warnings = tuple(_warnings(sums, bodies, basis, survey))
+    spread = _spread_as_filed(solution, bodies.size)
     for warning in warnings:
         logger.warning("%s", warning)
     return Alignment(
@@ -298,5 +303,5 @@ def iterate(
         _after=sums.views,
         _windows=trial.windows,
         _curves=curves.curves,
-        _hot=hot,
+        _hot=survey.masked,
     )

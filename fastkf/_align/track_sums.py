@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastkf._align.hot_channels import cells_of
 from fastkf._align.sums.normal_equations import Knots, Sums, add_tracks, whole_vectors
 from fastkf._align.sums.residual_sums import VIEW_SUMS
 from fastkf._api.fitter import Fitter
@@ -16,9 +17,10 @@ from fastkf._detector.particle import Particle
 from fastkf._detector.stack import Plane
 from fastkf._detector.surface_tables import surface_tables
 from fastkf._fit.columns import ROW
-from fastkf._lanes import Floats, aligned_zeros
+from fastkf._lanes import Floats, Indices, aligned_zeros
 from fastkf._maths.jagged import slices_of
 from fastkf._maths.threads import run_in_slices, thread_count
+from fastkf._measurements.parts import without_rows
 from fastkf._measurements.table import Measurements
 from fastkf._status import Status
 
@@ -36,6 +38,7 @@ class Trial(NamedTuple):
     parameters: int  # of a plane: 3 or 6
     windows: Floats  # (planes, 2, 2): the range of x and y, from the centre, for the profiles
     knots: Knots
+    hot_cells: Indices  # positions that the search leaves out, as `cells_of` numbers them
 
 
 @dataclasses.dataclass
@@ -128,6 +131,8 @@ class Summation:
     def _add_chunk(self, given: FlatHits) -> None:
         readout = self._fitter._readout(given.columns)[0]
         hits = readout.measure(given.columns, given.offsets, self._trial.detector)
+        if len(hot := self._trial.hot_cells):
+            hits = without_rows(hits, np.isin(cells_of(hits, self._trial.detector), hot))
         _widen(hits, self._trial.widening)
         self._by_thread[0].hits += len(hits.table)
         self._by_thread[0].unmatched += hits.off_plane()

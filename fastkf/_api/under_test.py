@@ -5,7 +5,7 @@ hits, the crossing comes from smoothing the track again with a probe: a hit on t
 too loose to move it. Outside them, extrapolation is already the best estimate.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -24,10 +24,11 @@ from fastkf._detector.surfaces import ROUND_TUBES, dz_to_surface
 from fastkf._errors import InputError
 from fastkf._fit.columns import RESIDUALS
 from fastkf._lanes import Floats, Indices, Structs, entry_point, inline_kernel
-from fastkf._maths.jagged import list_numbers, offsets_of, select_lists
+from fastkf._maths.jagged import list_numbers, select_lists
 from fastkf._measurements.live import could_fire
 from fastkf._measurements.matching import Sensors, sensors_of
-from fastkf._measurements.table import MEASUREMENT, Measurements, Readout
+from fastkf._measurements.parts import without_rows
+from fastkf._measurements.table import MEASUREMENT, Columns, Measurements, Readout
 from fastkf._status import Status
 
 PROBE_LOOSENESS = 50.0  # times the error of the extrapolation; it moves a track by 1/2500 of that
@@ -48,14 +49,6 @@ def dut_options(
         raise InputError(f"the tracks need planes at {needed} z or more, and dut leaves {levels}")
     fewer = {"min_planes": min(options["min_planes"], levels)} if options["find"] else {}
     return {"dut": tuple(planes)} | fewer
-
-
-def _without_planes(hits: Measurements, planes: Iterable[int]) -> Measurements:
-    kept = ~np.isin(hits.table["plane"], list(planes))
-    before = offsets_of(kept)
-    rows = np.append(np.where(kept, before[:-1], -1), -1)
-    row_of_hit = rows[:-1] if hits.row_of_hit is None else rows[hits.row_of_hit]
-    return Measurements(before[hits.offsets], hits.table[kept], row_of_hit)
 
 
 @inline_kernel
@@ -138,9 +131,12 @@ class UnderTest:
 
     def ignoring(self, readout: Readout) -> Readout:
         """The readout without the hits of the planes under test."""
-        return readout._replace(
-            measure=lambda *given: _without_planes(readout.measure(*given), self._planes)
-        )
+
+        def measure(columns: Columns, offsets: Indices, detector: Detector) -> Measurements:
+            hits = readout.measure(columns, offsets, detector)
+            return without_rows(hits, np.isin(hits.table["plane"], self._planes))
+
+        return readout._replace(measure=measure)
 
     def add_columns(self, tracks: FittedTracks, given: FlatHits, readout: Readout) -> None:
         """Each is (tracks, planes)."""

@@ -1,6 +1,7 @@
 """Channels, such as pixels and strips: each as one number, their masks, and their repeats."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -18,11 +19,12 @@ SCRAMBLE = 0x2545F4914F6CDD1D  # odd, with no pattern in its bits
 SLOTS_PER_KEY = 8  # in a hash table; a search for an absent key then seldom meets another
 
 
-def _key(plane: int, column: int, row: int) -> int:
+def key_of(plane: Any, column: Any, row: Any) -> Any:
+    """Of whole numbers, or arrays of them."""
     return plane * PLANE_STEP + (column - ANY) * COLUMN_STEP + row - ANY
 
 
-channel_key = inline_kernel(_key)
+channel_key = inline_kernel(key_of)
 
 
 def channel_of(keys: Indices) -> tuple[Indices, Indices, Indices]:
@@ -82,8 +84,10 @@ def first_alike(keys: Indices, offsets: Indices) -> Indices:
 def masked_keys(detector: Detector) -> Indices:
     keys = []
     for k, plane in enumerate(detector.planes):
-        keys += [_key(k, *pixel) for pixel in plane.masked_pixels]
-        keys += [_key(k, ANY, n) if view else _key(k, n, ANY) for view, n in plane.masked_strips]
+        keys += [key_of(k, *pixel) for pixel in plane.masked_pixels]
+        keys += [
+            key_of(k, ANY, n) if view else key_of(k, n, ANY) for view, n in plane.masked_strips
+        ]
     return np.array(keys, np.int64)
 
 

@@ -23,6 +23,13 @@ def measure_part(
     return part._replace(row_of_hit=row_of_hit)
 
 
+def without_rows(hits: Measurements, dropped: np.ndarray) -> Measurements:
+    before = offsets_of(~dropped)
+    rows = np.append(np.where(dropped, -1, before[:-1]), -1)
+    row_of_hit = rows[:-1] if hits.row_of_hit is None else rows[hits.row_of_hit]
+    return Measurements(before[hits.offsets], hits.table[~dropped], row_of_hit)
+
+
 def joined(first: Measurements, second: Measurements) -> Measurements:
     """Two parts as one, with the rows in the order of their first hits."""
     assert first.row_of_hit is not None

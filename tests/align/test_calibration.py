@@ -21,7 +21,7 @@ TRUE_CURVE = np.c_[TIMES, 15.5 * (TIMES / 400) + 1.2 * np.sin(np.pi * TIMES / 40
 
 def hot_in(events, detector):
     names = Fitter(detector).columns(events.fields)
-    return find_hot_channels([flatten_hits(events, names, None)], detector).masked(detector)
+    return find_hot_channels([flatten_hits(events, names, None)], detector).applied(detector)
 
 
 def test_hot_pixels_are_masked_in_the_file_and_shown_in_the_report(tmp_path):
@@ -43,6 +43,19 @@ def test_hot_pixels_are_masked_in_the_file_and_shown_in_the_report(tmp_path):
         0,
     ]
     assert (tmp_path / "hot_channels.png").exists()
+
+
+def test_hot_pixels_that_are_given_as_points_are_left_out_of_the_search():
+    moves = random_moves(TELESCOPE, [0, 5], 2, 0.4, 0.4, 0, 0, 0, 0)
+    tracks, spots = (
+        hits_of(TELESCOPE, moves, 600, **BEAM),
+        np.random.default_rng(0).normal(0, 4, (2, 6)),
+    )
+    more = dict(zip(("hit_x", "hit_y", "hit_z"), (*spots, TELESCOPE.plane_z), strict=True))
+    hits = {name: np.c_[tracks[name].to_numpy(), np.tile(more[name], (600, 1))] for name in more}
+    result = fastkf.align(hits, None, Fitter(TELESCOPE, find=True), fix=[0, 5])
+    assert abs(pulls(result, moves)).max() < 4
+    assert result.warnings == ("planes 0-5: hot spots were left out; a mask needs channel numbers",)
 
 
 def test_hot_strips_are_found_in_their_own_view():
@@ -106,7 +119,7 @@ def test_drift_curves_are_fitted_with_the_shifts(drift, start, free, tmp_path):
     assert len(given) > 10
     assert abs(off[0]) < 0.15  # at the wire, the sides hide a distance under one error
     assert abs(off[distances < 14][1:]).max() < 0.05
-    assert rms((off / result._curves[0].errors)[2:-1]) < 1.6
+    assert rms((off / result._curves[0].errors)[distances < 14][2:]) < 1.6  # the cell ends at 15
     assert abs(result.corrections - moves).max() < 0.03
     assert result.iterations[-1].chi2_per_ndf == pytest.approx(1, abs=0.1)
     assert ("every rotation about z" in "".join(result.weak_modes)) == ("rz" in free)
