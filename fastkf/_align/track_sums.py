@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkf._align.hot_channels import cells_of
+from fastkf._align.hot_channels import NONE_HOT, cells_of
 from fastkf._align.sums.normal_equations import Knots, Sums, add_tracks, whole_vectors
 from fastkf._align.sums.residual_sums import VIEW_SUMS
 from fastkf._api.fitter import Fitter
@@ -38,7 +38,7 @@ class Trial(NamedTuple):
     parameters: int  # of a plane: 3 or 6
     windows: Floats  # (planes, 2, 2): the range of x and y, from the centre, for the profiles
     knots: Knots
-    hot_cells: Indices  # positions that the search leaves out, as `cells_of` numbers them
+    hot_cells: Indices = NONE_HOT.keys  # positions that are left out, as `cells_of` numbers them
 
 
 @dataclasses.dataclass
