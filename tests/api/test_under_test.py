@@ -7,7 +7,7 @@ from misalignments import BEAM, TELESCOPE
 from tracks import core_width
 
 import fastkf
-from fastkf import Fitter, Flag, InputError
+from fastkf import Detector, Fitter, Flag, InputError, Plane
 from fastkf._cli import main
 from fastkf._report.quality_page import make_report
 
@@ -89,3 +89,30 @@ def test_the_report_gives_an_rpcs_efficiency(tmp_path, suffix):
 def test_impossible_planes_are_refused(dut, words):
     with pytest.raises(InputError, match=words):
         Fitter(TELESCOPE, dut=dut)
+
+
+def test_a_tilted_plane_is_met_where_it_lies():
+    tilted = TELESCOPE._with_planes({k: {"tilt": (10, 30), "size": 300} for k in (0, 4)})
+    hits = fastkf.simulate(
+        1000, tilted, hit_truth=True, threads=1, **BEAM | {"vertex": (0, 0, -99)}
+    )
+    hits = hits[hits.nhit == 8]
+    tracks = fastkf.fit(hits, tilted, dut=[0, 4])
+    for i, plane in enumerate((0, 4)):
+        off = tracks["dut_x"][:, i] - hits.hit_true_x[:, plane].to_numpy()
+        assert core_width(off / tracks["dut_x_error"][:, i]) == pytest.approx(1, abs=0.15)
+        pulls = tracks["dut_residual_u"][:, i] / tracks["dut_residual_u_error"][:, i]
+        assert core_width(pulls) == pytest.approx(1, abs=0.15)
+
+
+def test_a_layer_of_tubes_is_tested_in_one_projection():
+    wires = {"pitch": 30, "sigma": 0.2, "drift": "round"}
+    zs = np.add.outer([0, 400, 800], 26 * np.arange(4)).ravel()
+    tubes = Detector([Plane(0, z=z, first_strip=15 * (k % 2), **wires) for k, z in enumerate(zs)])
+    hits = fastkf.simulate(1000, tubes, cos_theta=(0.8, 1), vertex=((-99, 99), 0, -10), threads=1)
+    tracks = fastkf.fit(hits, tubes, dut=[0, 5])
+    assert np.isnan(tracks["dut_y"]).all()
+    assert np.isnan(tracks["dut_residual_v"]).all()
+    assert tracks["dut_live"].all()
+    for pulls in (tracks["dut_residual_u"] / tracks["dut_residual_u_error"]).T:
+        assert core_width(pulls) == pytest.approx(1, abs=0.1)
