@@ -49,7 +49,6 @@ def _run_fit(fitter: Fitter, tracks: list[FlatHits]) -> None:
     for track in tracks:
         fitter.fit(track.columns | {"event": [0], "track": [0]}, track.offsets, check=False)
         _fit_in_each_precision(fitter, fitter._plan, track)
-    fitter.detector.field.at(0.0, 0.0, 0.0)  # for the warning of hits outside the map
     if fitter._vertex:  # the made-up track may have had no fit to carry
         lost = dict.fromkeys(("x", "y", "z", "tx", "ty", "qop", "cos_theta"), np.full(1, np.nan))
         fitter.extrapolate(lost | {"cov": np.zeros((1, 15))}, 0.0)
@@ -69,6 +68,7 @@ def _run_alignment(fitter: Fitter, tracks: list[FlatHits]) -> None:
     for track in tracks:
         if has_channels(track.columns):
             find_hot_channels([track], fitter.detector)
+    fitter.detector.field.at(0.0, 0.0, 0.0)  # which tells the weak modes
     for trial in _trials(fitter):
         summation = Summation(trial)
         summation.total(tracks)

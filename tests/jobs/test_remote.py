@@ -191,7 +191,7 @@ def test_a_file_that_is_replaced_midway_gives_an_error_and_no_output(server, tol
         path.write_bytes(old[:at] + b"2" + old[at + 1 :])
         os.utime(path, (0, 1000))
 
-    with pytest.raises(fastkf.InputError, match=r"c\.csv changed while it was being read"):
+    with pytest.raises(fastkf.InputError, match=r"^\S+c\.csv changed while it was being read"):
         fastkf.fit_files(f"{server.url}/c.csv", "out/", progress=replace)
     assert os.listdir("out") == []
 

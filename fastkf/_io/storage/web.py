@@ -15,6 +15,7 @@ import fsspec
 from aiohttp import ClientResponse
 from fsspec.asyn import sync
 
+from fastkf._errors import InputError
 from fastkf._io.storage.connection import TIMEOUT, Connection, Refusal, replaced
 from fastkf._io.storage.index_page import linked_entries
 from fastkf._io.storage.urls import Url
@@ -118,6 +119,8 @@ class WebConnection(Connection):
 
         try:
             return sync(self._system.loop, exchange)
+        except InputError:  # which is a ValueError too
+            raise
         except (aiohttp.ClientConnectorCertificateError, ValueError) as error:
             raise Refusal(str(error)) from None
         except (aiohttp.ClientError, fsspec.FSTimeoutError) as error:
