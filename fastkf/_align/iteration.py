@@ -6,20 +6,20 @@ import logging
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from fastkf._align import criteria as limits
 from fastkf._align.deformations import families
 from fastkf._align.displacements import in_mm, squared_slopes
-from fastkf._align.drift_curves import NO_CURVES, Curve, CurveEquations, DriftCurves
-from fastkf._align.hot_channels import NONE_HOT, HotChannels, find_hot_channels, has_channels
+from fastkf._align.drift_curves import Curve, CurveEquations
+from fastkf._align.hot_channels import HotChannels
 from fastkf._align.parameters import FILE_ORDER, Basis, Bodies
 from fastkf._align.solution import Equations, Solution
-from fastkf._align.track_sums import Summation, TrackSums, Trial
+from fastkf._align.start import HitSource, Survey, first_trial, survey_hits
+from fastkf._align.track_sums import TrackSums, Trial
 from fastkf._api.fitter import Fitter
-from fastkf._api.hit_arrays import FlatHits
 from fastkf._detector.detector import Detector
 from fastkf._errors import InputError, ranges
 from fastkf._lanes import Floats
@@ -27,24 +27,11 @@ from fastkf._status import Status
 
 logger = logging.getLogger("fastkf")
 
-# Rotated by this many degrees, a plane is where it was, but the fit is already of the kind that
-# later iterations need, so that only one is compiled.
-_NO_ROTATION = 1e-9
-_WINDOW_SIGMAS = 2.0  # of the hits' spread either way, for the residuals against position
 _UNSEEN = "every rotation about {0[1]}, as the planes measure one projection"
 _BOW_CAVEAT = (
     "In a field, a bow that the stack truly has shifts every q/p. "
     "To rule it out, fix three planes far apart, or align without field."
 )
-
-
-class HitSource(Protocol):
-    """Hits that can be read any number of times."""
-
-    def head(self, hits: int) -> list[FlatHits]:
-        """About so many, from the start."""
-
-    def sums(self, trial: Trial) -> TrackSums: ...
 
 
 class Iteration(NamedTuple):
@@ -112,69 +99,6 @@ class Alignment:
         )
 
 
-def _windows(views: np.ndarray) -> Floats:
-    """Where most of each plane's hits lie; for one with few, where those of all planes do."""
-    sums = np.c_[views["kept"].sum(axis=1), views["position"].sum(axis=1)]
-    sums[sums[:, 0] < limits.MIN_VIEW_HITS] = sums.sum(axis=0)
-    means = sums[:, 1:] / np.maximum(sums[:, :1], 1)
-    spread = np.sqrt(np.maximum(means[:, [2, 4]] - means[:, :2] ** 2, 1e-6))
-    return means[:, :2, None] + _WINDOW_SIGMAS * spread[..., None] * [-1, 1]
-
-
-def _keeps_nearly_all(narrower: TrackSums, wider: TrackSums) -> bool:
-    """Whether a still wider error could gain neither tracks nor their hits."""
-    enough = wider.views["kept"] >= limits.NEARLY_ALL * wider.views["hits"]
-    few = wider.views["hits"] < limits.MIN_VIEW_HITS
-    return narrower.tracks > limits.NEARLY_ALL * wider.tracks and bool((enough | few).all())
-
-
-class Survey(NamedTuple):
-    """What the hits show before any track is fitted."""
-
-    masked: HotChannels = NONE_HOT
-    left_out: HotChannels = NONE_HOT  # positions, which no mask can hold
-    curves: DriftCurves = NO_CURVES
-
-
-def _survey(source: HitSource, fitter: Fitter, bodies: Bodies, mask: bool) -> Survey:
-    survey, numbered = Survey(), any(has_channels(chunk.columns) for chunk in source.head(1))
-    searches = mask and (numbered or fitter._finder is not None)
-    head = source.head(limits.SURVEYED_HITS) if searches or bodies.fits_curves else []
-    if searches and head:
-        hot = find_hot_channels(head, bodies.detector)
-        survey = Survey(masked=hot) if numbered else Survey(left_out=hot)
-    if bodies.fits_curves:
-        survey = survey._replace(curves=DriftCurves.at_start(bodies.detector, head))
-    return survey
-
-
-def _first_trial(source: HitSource, fitter: Fitter, bodies: Bodies, survey: Survey) -> Trial:
-    """It has the least widening with which every plane keeps most of the hits that it can."""
-    detector, count = survey.curves.applied(bodies.detector), len(bodies.detector.planes)
-    if "rz" in bodies.free and not any(any(plane.offset_angles) for plane in detector.planes):
-        detector = detector.aligned({0: (*detector.planes[0].offset, 0, 0, _NO_ROTATION)})
-    windows = np.tile([-1.0, 1.0], (count, 2, 1))
-    extras = survey.curves.knots(count), survey.left_out.keys
-    trial = Trial(detector, fitter._options, fitter._threads, 0.0, bodies.size, windows, *extras)
-    head = source.head(
-        max(limits.WIDENING_PROBE_HITS, limits.WIDENING_PROBE_HITS_PER_PLANE * count)
-    )
-    finest = min(min(plane.sigma) for plane in detector.planes)
-    gap = np.diff(np.unique(detector.plane_z)).max(initial=0)
-    widenings = [0.0, *(finest * factor for factor in limits.WIDENINGS if finest * factor < gap)]
-    tried: list[TrackSums] = []
-    for widening in widenings:
-        tried.append(Summation(trial._replace(widening=widening)).total(head))
-        # A finder shows nothing of the hits that it leaves, so it has to try them all.
-        if len(tried) > 1 and not fitter._finder and _keeps_nearly_all(*tried[-2:]):
-            break
-    kept = np.array([sums.views["kept"] for sums in tried])
-    most = kept.max(axis=0)
-    shares = (kept / np.maximum(most, 1))[:, most >= limits.MIN_VIEW_HITS].min(axis=1, initial=1)
-    best = int(np.argmax(np.minimum(shares, limits.ENOUGH_KEPT)))
-    return trial._replace(widening=widenings[best], windows=_windows(tried[best].views))
-
-
 def _check_fitted(sums: TrackSums, fitter: Fitter) -> None:
     fitter._check_match(sums.unmatched, sums.hits)
     if sums.tracks == 0:
@@ -235,9 +159,9 @@ def iterate(
     progress: Callable[[Iteration], object],
     mask: bool,
 ) -> Alignment:
-    survey = _survey(source, fitter, bodies, mask)
+    survey = survey_hits(source, fitter, bodies, mask)
     bodies.detector, curves = survey.masked.applied(bodies.detector), survey.curves
-    trial = _first_trial(source, fitter, bodies, survey)
+    trial = first_trial(source, fitter, bodies, survey)
     kinds = list(families(bodies, trial.windows))
     moves, released, history = np.zeros(6 * len(bodies.members)), frozenset[str](), []
     fewest = np.full((len(bodies.centres), 2), np.inf)

@@ -1,4 +1,4 @@
-"""Where a stack's entries lie: their turns in space, their areas in x-y and their extents in z."""
+"""Where a stack's entries lie: their rotations, their areas in x-y and their extents in z."""
 
 import functools
 import math

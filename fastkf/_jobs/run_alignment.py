@@ -11,8 +11,9 @@ import awkward as ak
 import numpy as np
 
 from fastkf._align.criteria import MAX_ITERATIONS
-from fastkf._align.iteration import Alignment, HitSource, Iteration, iterate
+from fastkf._align.iteration import Alignment, Iteration, iterate
 from fastkf._align.parameters import Bodies
+from fastkf._align.start import HitSource
 from fastkf._api.fitter import Fitter
 from fastkf._api.hit_arrays import column_names, flatten_hits
 from fastkf._detector.detector import Detector

@@ -3,6 +3,8 @@
 import awkward as ak
 import numpy as np
 
+from fastkf._maths.jagged import offsets_of
+
 DISTANT = 2.0**40  # ns, or 18 minutes; float64 resolves 0.2 ps there, but 256 ns since 1970
 _HALF = 32  # bits
 
@@ -19,7 +21,7 @@ def from_middle(times: np.ndarray, offsets: np.ndarray, distant: float = DISTANT
     ):
         return np.ma.filled(times.astype(float), np.nan) if np.ma.is_masked(times) else values
     known = np.isfinite(values) & ~np.ma.getmaskarray(times)
-    edges = np.append(0, np.cumsum(known))[offsets]
+    edges = offsets_of(known)[offsets]
     ordered = ak.to_numpy(ak.flatten(ak.sort(ak.unflatten(values[known], np.diff(edges)))))
     middles = np.append(ordered, values[:1])[(edges[:-1] + edges[1:]) // 2]
     middles[(edges[:-1] == edges[1:]) | (np.abs(middles.astype(float)) <= distant)] = 0

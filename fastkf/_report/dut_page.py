@@ -22,9 +22,9 @@ MOST_BINS = 40  # along an axis
 DEFINITION = (
     f"A track counts if its chi2/ndf is under {GOOD_CHI2:g}, it has hits on both sides of the "
     f"plane as far as the detector allows, and it crosses {EDGE:g} errors or more inside the live "
-    "area. It is seen if the "
-    f"nearest hit lies within {WINDOW:g} errors in each view. Errors are binomial, by Wilson's "
-    "interval. A width is half the central 68.27% of the residuals of the tracks that are seen."
+    f"area. It is seen if the nearest hit lies within {WINDOW:g} errors in each view. Errors are "
+    "binomial, by Wilson's interval. A width is half the central 68.27% of the residuals of the "
+    "tracks that are seen."
 )
 _BY_VIEW = {
     "by view": ("efficiency_by_view", ".1%"),

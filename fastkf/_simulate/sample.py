@@ -14,6 +14,7 @@ from fastkf._detector.field.magnet import field_hash
 from fastkf._detector.particle import Particle, as_particle
 from fastkf._errors import InputError
 from fastkf._io.detector_files.reader import load_detector
+from fastkf._maths.jagged import offsets_of
 from fastkf._maths.threads import run_in_slices
 from fastkf._measurements.channels import masked_keys
 from fastkf._simulate.particle_gun import ParticleGun, ValueOrRange
@@ -120,7 +121,7 @@ class Simulation:
         ordered = [parts[first] for first in sorted(parts)]
         columns = {name: np.concatenate([part[name] for part in ordered]) for name in ordered[0]}
         offsets = {
-            name: ak.index.Index64(np.append(0, np.cumsum(columns[name], dtype=np.int64)))
+            name: ak.index.Index64(offsets_of(columns[name]))
             for name in filter(None, set(map(self.counter, columns)))
         }
         contents = {name: ak.contents.NumpyArray(values) for name, values in columns.items()}
