@@ -55,6 +55,20 @@ def inputs(tmp_path, monkeypatch):
     return tmp_path / "in"
 
 
+@pytest.fixture
+def short_tasks(client):
+    """Two chunks a task, so that small files are split without being read in crumbs."""
+
+    def set_chunks(count):
+        from fastkf._jobs import cluster
+
+        cluster._CHUNKS_PER_TASK = count
+
+    client.run(set_chunks, 2)
+    yield
+    client.run(set_chunks, cluster._CHUNKS_PER_TASK)
+
+
 def assert_as_local(summary, fitter=None, **options):
     local = fit_files("in", "local/", fitter, check=False, **options)
     assert sorted(os.listdir("out")) == sorted(os.listdir("local"))
@@ -76,6 +90,7 @@ def assert_as_local(summary, fitter=None, **options):
 
 
 @pytest.mark.parametrize("kind", ["root", "parquet"])
+@pytest.mark.usefixtures("short_tasks")
 def test_files_split_across_workers_give_the_local_bits(client, inputs, kind):
     hits = sample(120)
     write_ttree(inputs / "small.root", sample(3))
@@ -84,7 +99,7 @@ def test_files_split_across_workers_give_the_local_bits(client, inputs, kind):
     write_csv(inputs / "table.csv", as_rows(sample(30)))
     fitter, options = Fitter(smooth=True), {"format": kind, "copy": "hit_z"}
     with distributed.get_task_stream(client) as stream:
-        summary = fit_files("in", "out", fitter, client=client, chunk_mb=0.06, **options)
+        summary = fit_files("in", "out", fitter, client=client, chunk_mb=0.24, **options)
     fits = [task for task in stream.data if "fit" in task["key"]]
     assert len(fits) > 2 * len(summary.files)
     assert len({task["worker"] for task in fits}) == 2
@@ -92,6 +107,7 @@ def test_files_split_across_workers_give_the_local_bits(client, inputs, kind):
 
 
 @pytest.mark.parametrize("kind", ["root", "parquet"])
+@pytest.mark.usefixtures("short_tasks")
 def test_every_format_gives_the_local_columns_and_warnings(client, inputs, kind, caplog):
     hits = sample(150)
     hits |= {name: hits[name] / 10 for name in ("hit_x", "hit_y")}  # a warning about chi2
@@ -116,7 +132,7 @@ def test_every_format_gives_the_local_columns_and_warnings(client, inputs, kind,
     )
     shutil.copy(DATA / "paper_5gev.root", inputs)
     options = {"format": kind, "copy": "*"}
-    summary = fit_files("in", "out", client=client, chunk_mb=0.05, **options)
+    summary = fit_files("in", "out", client=client, chunk_mb=0.2, **options)
     logged = sorted(m for name, _, m in caplog.record_tuples if name == "fastkf.jobs")
     caplog.clear()
     assert_as_local(summary, **options)

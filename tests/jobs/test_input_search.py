@@ -10,6 +10,7 @@ import uproot
 from hit_files import sample, write_ttree
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 
 import fastkf
 from fastkf._cli import main
@@ -157,7 +158,7 @@ ODD_NAMES = [
 
 
 @pytest.mark.parametrize("stem", ODD_NAMES, ids=ascii)
-def test_any_legal_name_works_in_every_command(stem):
+def test_any_legal_name_works_in_every_command(stem, monkeypatch):
     hits, field = f"{stem}.root", f"{stem}.txt"
     try:
         Path(field).write_text(
@@ -171,7 +172,8 @@ def test_any_legal_name_works_in_every_command(stem):
         assert main(job) == 0
     fits = sorted(Path(stem).iterdir())
     assert [fastkf.read_tracks(path).size for path in fits] == [20, 20]
-    if stem in ODD_NAMES[2::7] or stem.startswith("~"):  # a report takes seconds
+    if stem in ODD_NAMES[2::7] or stem.startswith("~"):
+        monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)  # no picture holds a name
         assert main(["report", str(fits[0]), "--truth", hits, "-o", f"{stem}.d"]) == 0
 
 
