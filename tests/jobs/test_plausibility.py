@@ -100,7 +100,12 @@ def test_a_job_that_fits_almost_nothing_names_the_status(tmp_path, spoil, status
 def test_events_without_tracks_are_explained_by_their_planes(planes, advice):
     fitter, events = fastkf.Fitter("mini-ical", find=True), 100
     layers = np.tile(np.arange(planes).repeat(2), events)
-    batch = Batch({"hit_layer": layers}, np.arange(events + 1) * 2 * planes, {}, {})
+    hits = {
+        "hit_layer": layers,
+        "hit_view": np.arange(len(layers)) % 2,
+        "hit_strip": 0 * layers + 9,
+    }
+    batch = Batch(hits, np.arange(events + 1) * 2 * planes, {}, {})
     evidence = gather_events(batch, np.zeros(events, int), fitter)
     (said,) = input_warnings(evidence, Counter(), fitter)
     assert said.startswith("100% of the events have no track")

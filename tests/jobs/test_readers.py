@@ -79,7 +79,7 @@ def test_a_parquet_column_that_is_not_used_may_be_of_any_type(tmp_path, caplog):
         "price": pa.array([count("1.1"), None]),
         "settings": pa.array([[("a", 1)]] * 2, pa.map_(pa.string(), pa.int32())),
         "view": pa.array(["a", "b"], pa.string_view()),
-        "id": pa.array([b"a" * 16] * 2, pa.uuid()),
+        "id": pa.array([b"a" * 16] * 2, pa.uuid() if hasattr(pa, "uuid") else pa.binary(16)),
         "kind": pa.array(["a", "b"]).dictionary_encode(),
         "mixed": pa.array([{"n": 1, "raw": b"a"}] * 2),
         "when": pa.array([1, 2], pa.timestamp("us", "UTC")),
