@@ -49,5 +49,6 @@ MOST_MASKED = 0.5  # of a plane's hits, beyond which the user is warned
 # Drift curves.
 HITS_PER_KNOT = 36  # times the number of knots, which so grows as the root of the hits
 MOST_KNOTS = 24
+CURVE_WIDENING = 0.25  # of the longest distance: the most, if only the curves are free
 STRAY_READINGS = 0.005  # the share at either end that a new curve need not cover
 LEAST_RISE = 1e-4  # mm from knot to knot, which a float32 distance still resolves

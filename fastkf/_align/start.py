@@ -77,6 +77,8 @@ def first_trial(source: HitSource, fitter: Fitter, bodies: Bodies, survey: Surve
     )
     finest = min(min(plane.sigma) for plane in detector.planes)
     gap = np.diff(np.unique(detector.plane_z)).max(initial=0)
+    if not bodies.moves_planes:  # wider errors would hide the sides, and gather stray hits
+        gap = limits.CURVE_WIDENING * survey.curves.distances.max()
     widenings = [0.0, *(finest * factor for factor in limits.WIDENINGS if finest * factor < gap)]
     tried: list[TrackSums] = []
     for widening in widenings:
