@@ -75,11 +75,12 @@ def test_outputs_of_format_1_open_whole():
 
 def test_a_parquet_column_that_is_not_used_may_be_of_any_type(tmp_path, caplog):
     table, count = ak.to_arrow_table(ak.Array(sample(2)), extensionarray=False), decimal.Decimal
+    is_recent = int(pa.__version__.partition(".")[0]) >= 21  # older ones cannot write all these
     extras = {
         "price": pa.array([count("1.1"), None]),
         "settings": pa.array([[("a", 1)]] * 2, pa.map_(pa.string(), pa.int32())),
-        "view": pa.array(["a", "b"], pa.string_view()),
-        "id": pa.array([b"a" * 16] * 2, pa.uuid() if hasattr(pa, "uuid") else pa.binary(16)),
+        "view": pa.array(["a", "b"], pa.string_view() if is_recent else pa.string()),
+        "id": pa.array([b"a" * 16] * 2, pa.uuid() if is_recent else pa.binary(16)),
         "kind": pa.array(["a", "b"]).dictionary_encode(),
         "mixed": pa.array([{"n": 1, "raw": b"a"}] * 2),
         "when": pa.array([1, 2], pa.timestamp("us", "UTC")),
