@@ -134,6 +134,8 @@ def results():
     yield from _columns("simulate(raw)", events)
     found = fastkf.fit(events, find=True)
     yield from _columns("fit(find)", {name: found[name] for name in found if name not in tracks})
+    tested = fastkf.fit(hits, dut=70)
+    yield from _columns("fit(dut)", {name: tested[name] for name in tested if name not in tracks})
 
 
 if __name__ == "__main__":
