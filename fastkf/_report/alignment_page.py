@@ -1,5 +1,6 @@
 """The page that shows what an alignment did, and what it left in the residuals."""
 
+import textwrap
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -174,7 +175,9 @@ def _drift_curves(curves: tuple[Curve, ...]) -> Figure:
         whole.plot(curve.given, curve.start, "--", label="at the start")
         whole.plot(curve.given, curve.distances, "o-", ms=3, label="fitted")
         whole.set(
-            xlabel="hit_drift", ylabel="distance (mm)", title=f"planes {ranges(curve.planes)}"[:40]
+            xlabel="hit_drift",
+            ylabel="distance (mm)",
+            title=textwrap.shorten(f"planes {ranges(curve.planes)}", 40),
         )
         change.errorbar(
             curve.given, curve.distances - curve.start, curve.errors, fmt="o", ms=3, color="C1"

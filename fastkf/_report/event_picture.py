@@ -15,7 +15,14 @@ from fastkf._detector.detector import Detector
 from fastkf._detector.stack import Slab
 from fastkf._detector.surface_tables import surface_tables
 from fastkf._report.detector_picture import GAS
-from fastkf._report.hit_views import HitViews, axis_label, direction, drift_outlines, hit_views
+from fastkf._report.hit_views import (
+    HitViews,
+    axis_label,
+    direction,
+    drift_outlines,
+    hit_views,
+    projected,
+)
 from fastkf._status import Flag, Status, VertexStatus
 
 COLOURS = [colour for i, colour in enumerate(colormaps["tab10"](range(10))) if i != 7]  # no grey
@@ -91,14 +98,13 @@ def _draw_track(
     axes.plot(*drift_outlines(views, angle, hits), color=colour, lw=0.7)
     if track["status"] != Status.OK:
         return
-    along = direction(angle)
-    start = along @ [track["x"], track["y"]]
+    start = projected(angle, track["x"], track["y"])
     if "smooth_x" in track:
-        path = along @ [np.asarray(track["smooth_x"]), np.asarray(track["smooth_y"])]
+        path = projected(angle, track["smooth_x"], track["smooth_y"])
         curve = z[hits][np.isfinite(path)], path[np.isfinite(path)]
     else:
         dz = np.array([0, STUB * (z[hits[-1]] - track["z"])])
-        curve = track["z"] + dz, start + along @ [track["tx"], track["ty"]] * dz
+        curve = track["z"] + dz, start + projected(angle, track["tx"], track["ty"]) * dz
     axes.plot(*curve, color=colour, lw=size / 4)
     axes.plot(track["z"], start, "o", color=colour, markerfacecolor="none", markersize=2.5 * size)
 

@@ -1,7 +1,7 @@
 """Hits of any kind as two pictures see them: z, and a coordinate along each of two directions."""
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,12 @@ def can_draw(columns: Iterable[str], detector: Detector | None) -> bool:
 
 def direction(angle: float) -> np.ndarray:
     return np.array([np.cos(np.radians(angle)), np.sin(np.radians(angle))]).round(15)
+
+
+def projected(angle: float, x: Any, y: Any) -> np.ndarray:
+    """The coordinate at this angle. One that does not count towards it may be NaN."""
+    pairs = zip(direction(angle), (x, y), strict=True)
+    return np.sum([factor * np.asarray(values) for factor, values in pairs if factor], axis=0)
 
 
 def axis_label(angle: float) -> str:

@@ -10,7 +10,14 @@ from matplotlib.figure import Figure
 from fastkf._detector.detector import Detector
 from fastkf._detector.particle import Particle
 from fastkf._io.hits.batches import Batch
-from fastkf._report.hit_views import HitViews, axis_label, direction, drift_outlines, hit_views
+from fastkf._report.hit_views import (
+    HitViews,
+    axis_label,
+    direction,
+    drift_outlines,
+    hit_views,
+    projected,
+)
 from fastkf._report.plots import panels
 from fastkf._report.scores import ONE_SIGMA, Sample
 from fastkf._simulate.particle_gun import GUN_MOMENTA
@@ -75,17 +82,21 @@ def _draw_view(
     axes.plot(hits.along[angle], z, ".", color="C0", markersize=4, label="hits")
     axes.plot(*drift_outlines(hits, angle, slice(None))[::-1], color="C0", lw=0.5)
     if "smooth_x" in fit:
-        path = view @ [np.asarray(fit[f"smooth_{axis}"]) for axis in "xy"]
+        path = projected(angle, fit["smooth_x"], fit["smooth_y"])
         order = np.argsort(np.where(np.isfinite(path), z, np.nan))
         axes.plot(path[order], z[order], color="C3", lw=1, label="smoothed fit")
     elif companions is not None:
         _draw_band(axes, fit, companions, view)
     else:
-        line = view @ [fit["x"], fit["y"]] + view @ [fit["tx"], fit["ty"]] * (z - fit["z"])
+        start, slope = projected(angle, [fit["x"], fit["tx"]], [fit["y"], fit["ty"]])
+        line = start + slope * (z - fit["z"])
         axes.plot(line, z, color="C3", lw=1, label="fitted direction at the first hit")
     # A track along one strip must not blow rounding up to the width of the panel.
     low, high = axes.get_xlim()
-    centre, half = (low + high) / 2, max((high - low) / 2, LEAST_WIDTH * np.sqrt(fit["cov"][0]) / 2)
+    centre, half = (
+        (low + high) / 2,
+        max((high - low) / 2, LEAST_WIDTH * np.sqrt(np.fmax(fit["cov"][0], 0)) / 2),
+    )
     axes.set(xlabel=axis_label(angle), xlim=(centre - half, centre + half))
     axes.locator_params(nbins=4)
 
@@ -109,7 +120,7 @@ def tracks_figure(
         fit = {name: values[track] for name, values in sample.fits.items()}
         rows = slice(*hits.offsets[track : track + 2])
         views = hit_views({name: item[rows] for name, item in hits.hits.items()}, detector)
-        flown = knows_field and "smooth_x" not in fit and np.isfinite(fit["p"])
+        flown = knows_field and "smooth_x" not in fit and np.isfinite(fit["p"] + fit["phi"])
         companions = _companions(fit, detector, particle) if detector and flown else None
         pair = all_axes[column :: len(chosen)]
         pair[0].set_title(_title(sample, track, fit), fontsize=10)
