@@ -27,6 +27,7 @@ from fastkf._lanes import Indices
 from fastkf._maths.jagged import select_lists
 from fastkf._maths.threads import run_in_slices, thread_count
 from fastkf._measurements.table import Measurements, Readout
+from fastkf._status import Status
 
 # A slice is large enough to sort its tracks into even blocks, and small enough to stay in cache.
 SLICE_HITS = 160_000
@@ -115,7 +116,11 @@ def _fit_in_slices(
             else (results, per_hit)
         )
         _fit_slice(hits, cut_short[first:stop], plan, *out)
-        if np.count_nonzero(results.integers[ROW.status, first:stop]):
+        status = results.integers[ROW.status, first:stop]
+        if (
+            np.count_nonzero(status)
+            and ((status == Status.OFF_PLANE) | (status == Status.NON_FINITE)).any()
+        ):
             off_plane.append(hits.off_plane())
         if hits.row_of_hit is not None:
             for values in _by_hit(per_hit):

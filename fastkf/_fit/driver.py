@@ -24,8 +24,9 @@ from fastkf._fit.inputs import Setup
 from fastkf._fit.output.hits import SMOOTHED_ROW
 from fastkf._fit.passes import Workspace, run_pass
 from fastkf._fit.prepare.chord import STEEPNESSES
+from fastkf._fit.prepare.moving import move_tracks
 from fastkf._fit.prepare.ordering import SORT_KEYS
-from fastkf._fit.prepare.packing import mark_rivals, move_tracks, pack_block
+from fastkf._fit.prepare.packing import SOURCE_ROWS, mark_rivals, pack_block, slots_in_use
 from fastkf._fit.prepare.projection import pin_unmeasured
 from fastkf._fit.prepare.summary import TRACK_SUMMARY, Prepared
 from fastkf._fit.schedule import ATTEMPTS, HELIX, UNWEIGHTED, line_up, prepare_attempt
@@ -40,6 +41,7 @@ from fastkf._lanes import (
     Switch,
     aligned_empty,
     aligned_zeros,
+    by_reference,
     entry_point,
     inline_kernel,
     kernel,
@@ -69,7 +71,7 @@ def _start_block(
 ) -> None:
     """Fill the block with the first tracks of the queue, and seed them."""
     layout, medium, options = setup.layout, setup.medium, setup.options
-    pack_block(block, queue, prepared, layout, options.per_hit)
+    pack_block(block, queue, work.sources, prepared, layout, slots_in_use(options))
     if options.drift:
         begin_sides(storage(block), prepared, layout)
     if options.one_projection:
@@ -98,8 +100,8 @@ def _new_filter_memory(nodes: int, per_hit_nodes: int, like: Memory) -> FilterMe
     return FilterMemory(history, raw_records(per_hit_nodes, SMOOTHED_SIZE, like), leg)
 
 
-@kernel
-def _fit_queue(
+@inline_kernel
+def _fit_blocks(
     waiting: Indices,
     fresh: Block,
     slow: Block,
@@ -119,7 +121,7 @@ def _fit_queue(
         elif busy >= BUSY_ENOUGH * width or (busy > 0 == slow_busy and len(waiting) == 0):
             block = fresh
         elif busy > 0:
-            move_tracks(fresh, slow, work.lane_pairs, setup.options.per_hit)
+            move_tracks(fresh, slow, work.lane_pairs, slots_in_use(setup.options))
             continue
         elif len(waiting):
             _start_block(fresh, waiting, work, attempt, prepared, setup)
@@ -127,6 +129,26 @@ def _fit_queue(
         else:
             break
         run_pass(block, work, eigen, attempt, prepared, setup, results, per_hit)
+
+
+@kernel
+def _fit_queue(
+    waiting: Indices,
+    fresh: Block,
+    slow: Block,
+    work: Workspace,
+    eigen: EigenWork | None,
+    attempt: int,
+    prepared: Prepared,
+    setup: Setup,
+    results: Results,
+    per_hit: HitResults,
+) -> None:
+    layout, medium, options, like, stereo = setup
+    tables = Setup(by_reference(layout), medium, by_reference(options), like, stereo)
+    memory, tracks = by_reference(work), by_reference(prepared)
+    out = by_reference(results), by_reference(per_hit)
+    _fit_blocks(waiting, fresh, slow, memory, eigen, attempt, tracks, tables, out[0], out[1])
 
 
 @entry_point
@@ -169,6 +191,7 @@ def fit_tracks(
             aligned_empty((VECTOR_BYTES // like.itemsize, per_hit_nodes, SMOOTHED_ROW), np.float32),
             aligned_empty(nodes + SCAN_WORK, np.float64),
             aligned_empty((width, 2), np.int64),
+            aligned_empty((SOURCE_ROWS, width), np.float64),
         )
         fresh = _new_block(nodes, width, medium.cells, like, stereo)
         slow = _new_block(nodes * (len(waiting) > 1), width, medium.cells, like, stereo)

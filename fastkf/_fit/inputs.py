@@ -31,7 +31,8 @@ PLANE = np.dtype(
         ("station", "i4"),
         ("boundary", "i4"),  # its station's
         ("gives_points", "i4"),  # 1 if it has two views at a wide angle
-    ]
+    ],
+    align=True,
 )
 # What a track meets after a station.
 BEYOND = np.dtype(

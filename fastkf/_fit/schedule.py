@@ -18,7 +18,7 @@ from fastkf._fit.prepare.ordering import SortMemory
 from fastkf._fit.prepare.preparation import NEEDS_DIGITS, NOT_TAKEN, prepare_track
 from fastkf._fit.prepare.summary import Prepared
 from fastkf._fit.thresholds import MAX_SHORTENINGS, POOR_SIGMAS, SUSPECT_CHI2
-from fastkf._lanes import Indices, Memory, Structs, inline_kernel, stage
+from fastkf._lanes import Indices, Memory, Structs, by_reference, inline_kernel, stage
 from fastkf._status import Flag, Status
 
 WHOLE, HELIX, SOFTER, SHORTENED = range(4)
@@ -99,6 +99,7 @@ def prepare_attempt(
 ) -> int:
     """Prepare the tracks that need this attempt. Returns the most nodes in a sound one."""
     longest, cuts = 0, attempt + 1 - SHORTENED if SHORTENED <= attempt < UNWEIGHTED else 0
+    tracks, tables, chosen = by_reference(prepared), by_reference(layout), by_reference(options)
     for index, track in enumerate(prepared.tracks):
         track["status"] = NOT_TAKEN
         # Alignment must see a misplaced plane as such: not as scattering, nor as a poor fit.
@@ -107,7 +108,7 @@ def prepare_attempt(
         ):
             continue
         track["may_stop"] = options.may_stop and not (len(cut_short) and cut_short[index])
-        track["status"] = status = prepare_track(index, prepared, layout, options, cuts, scratch)
+        track["status"] = status = prepare_track(index, tracks, tables, chosen, cuts, scratch)
         if status == Status.OK.value:
             longest = max(longest, track["nodes"])
         elif attempt == WHOLE:

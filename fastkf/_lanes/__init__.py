@@ -56,8 +56,18 @@ from fastkf._lanes.maths import (
     to_real,
     where,
 )
-from fastkf._lanes.memory import Array, Floats, Indices, Memory, Structs, in_lanes, unsigned
+from fastkf._lanes.memory import (
+    Array,
+    Floats,
+    Indices,
+    Memory,
+    Structs,
+    field_of,
+    in_lanes,
+    unsigned,
+)
 from fastkf._lanes.records import Operands, Record, Slot, Slots, Window, window_of
+from fastkf._lanes.references import by_reference
 from fastkf._lanes.stages import optional_stage, rare_stage, stage
 from fastkf._lanes.values import Index, Lanes, Mask, Real, Switch, Truth, as_lanes, as_mask
 
@@ -86,6 +96,7 @@ __all__ = [
     "arctan2",
     "as_lanes",
     "as_mask",
+    "by_reference",
     "clip",
     "copysign",
     "count_lanes",
@@ -93,6 +104,7 @@ __all__ = [
     "dense",
     "entry_point",
     "exp",
+    "field_of",
     "float_bits",
     "floor",
     "from_bits",

@@ -12,6 +12,7 @@ from numba.extending import lower_builtin, models, register_model
 
 from fastkf._lanes.cpu import VECTOR_BYTES
 from fastkf._lanes.memory import Array
+from fastkf._lanes.references import ReferenceType, load_field
 from fastkf._lanes.values import Lanes, Mask, Value, element_of
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -57,6 +58,11 @@ def _from_numba(context: Any, builder: ir.IRBuilder, numba_type: Any, value: ir.
         return None
     if isinstance(numba_type, types.Array):
         return Array(context, builder, numba_type, value)
+    if isinstance(numba_type, ReferenceType):
+        target = numba_type.target
+        fields = (load_field(context, builder, numba_type, value, name) for name in target.fields)
+        pairs = zip(target, fields, strict=True)
+        return target.instance_class(*(_from_numba(context, builder, *pair) for pair in pairs))
     if isinstance(numba_type, types.BaseTuple):
         items = [
             _from_numba(context, builder, item_type, builder.extract_value(value, i))

@@ -85,7 +85,8 @@ def _digest(*parts: object) -> str:
 
 def _classes(numba_types: Iterable[types.Type]) -> Iterator[type]:
     """The named tuples and enums among these types. Their fields are not in Numba's names."""
-    for numba_type in numba_types:
+    for each in numba_types:
+        numba_type = getattr(each, "target", each)  # of a reference
         if hasattr(numba_type, "instance_class"):
             yield numba_type.instance_class
         if isinstance(numba_type, types.BaseTuple):

@@ -1,12 +1,15 @@
 """Moving lanes to and from NumPy arrays. No access checks its bounds."""
 
+import copy
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, cast
 
 import numpy as np
 from llvmlite import ir
+from numba import from_dtype
 from numba.np.numpy_support import as_dtype
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from fastkf._lanes.cpu import lane_count
 from fastkf._lanes.values import INT32, Deferred, Index, Lanes, Real, constant, shaped
@@ -39,6 +42,7 @@ class Array:
         if numba_type.layout != "C":
             raise TypeError("lanes need a C-contiguous array")
         self.builder, self.numba_type, self.value = builder, numba_type, value
+        self._context = context
         self._model = context.data_model_manager[numba_type]
         self._element = context.get_data_type(numba_type.dtype)
         self.dtype = as_dtype(numba_type.dtype)
@@ -54,9 +58,20 @@ class Array:
             for axis in range(self.ndim)
         )
 
+    def reinterpreted(self, dtype: DTypeLike) -> "Array":
+        """The same bytes as numbers of another type: a way into an array of records."""
+        other = copy.copy(self)
+        other.dtype, other.width = np.dtype(dtype), lane_count(dtype)
+        other._itemsize = other.dtype.itemsize
+        other._element = self._context.get_data_type(from_dtype(other.dtype))
+        return other
+
     def _pointer(self, index: Index, count: int = 0, offset: int = 0) -> ir.Value:
         position = INT64(index) if isinstance(index, int) else index.cast(INT64).value
-        pointer = self.builder.gep(self._model.get(self.builder, self.value, "data"), [position])
+        data = self._model.get(self.builder, self.value, "data")
+        pointer = self.builder.gep(
+            self.builder.bitcast(data, self._element.as_pointer()), [position]
+        )
         pointer = self.builder.gep(pointer, [INT64(offset)])
         return self.builder.bitcast(pointer, shaped(self._element, count).as_pointer())
 
@@ -190,3 +205,14 @@ def _pieces(count: int, width: int) -> list[tuple[int, int]]:
         pieces.append((offset, size))
         offset += size
     return pieces
+
+
+def field_of(records: Structs, rows: Lanes, name: str) -> tuple[Lanes, ...]:
+    """The numbers of one field of each lane's record, for an inline function."""
+    array = in_lanes(records)
+    dtype, offset = (array.dtype.fields or {})[name][:2]
+    size, count = dtype.base.itemsize, dtype.itemsize // dtype.base.itemsize
+    assert math.gcd(array.dtype.itemsize, offset) % size == 0, "the field must be aligned"
+    return array.reinterpreted(dtype.base).rows(
+        rows * (array.dtype.itemsize // size), count, offset // size
+    )

@@ -31,7 +31,9 @@ NEEDED = {
     "numba.core.serialize": "dumps",
     "numba.core.targetconfig": "ConfigStack",
     "numba.core.typed_passes": "NativeLowering NativeLowering.lowering_class NopythonRewrites",
-    "numba.core.typing.templates": "AbstractTemplate infer_global signature",
+    "numba.core.typing.templates": (
+        "AbstractTemplate AttributeTemplate infer_getattr infer_global signature"
+    ),
     "numba.misc.appdirs": "AppDirs",
     "numba.np.arrayobj": "populate_array",
     "numba.np.numpy_support": "as_dtype",

@@ -130,7 +130,7 @@ def _along(axis: np.void, hits: Coordinates, i: int, views: int) -> tuple[float,
     return u, -1.0 if ex < 0 or ey < 0 else np.sqrt((cos * ex) ** 2 + (sin * ey) ** 2)
 
 
-@rare_stage
+@inline_kernel
 def _calibrate_hit(measurement: np.void, hits: Coordinates, i: int, sensors: Sensors) -> None:
     plane = _plane_of(hits, i, sensors)
     if plane == NO_PLANE:
@@ -153,34 +153,49 @@ def _calibrate_hit(measurement: np.void, hits: Coordinates, i: int, sensors: Sen
 @inline_kernel
 def _calibrate_point(measurement: np.void, hits: Coordinates, i: int, sensors: Sensors) -> bool:
     """A shortcut for the usual hit: x and y on a level plane of two views. False for any other."""
-    x, y, z = entry(hits.x, i), entry(hits.y, i), entry(hits.z, i)
+    x, y, z = hits.x[unsigned(i)] * 1.0, hits.y[unsigned(i)] * 1.0, hits.z[unsigned(i)] * 1.0
     plane = plane_at_z(sensors, z)
     if plane == NO_PLANE or sensors.planes[unsigned(plane)]["views"] != 2:
         return False
-    site = sensors.planes[unsigned(plane)]
-    begin(
-        measurement,
-        plane,
-        BOTH_VIEWS,
-        0.0 if z == site["single_z"] else z - site["z"],
-        entry(hits.t, i),
+    site, first, second = (
+        sensors.planes[unsigned(plane)],
+        sensors.axes[unsigned(plane), 0],
+        sensors.axes[unsigned(plane), 1],
     )
-    for view in range(2):
-        axis = sensors.axes[unsigned(plane), view]
-        measurement["value"][view] = (
-            axis["scale"] * (axis["cos"] * x + axis["sin"] * y) + axis["shift"]
-        )
-        measurement["precision"][view] = axis["precision"]
+    u, v = (
+        first["scale"] * (first["cos"] * x + first["sin"] * y) + first["shift"],
+        second["scale"] * (second["cos"] * x + second["sin"] * y) + second["shift"],
+    )
+    precisions, dz = (
+        (first["precision"], second["precision"]),
+        0.0 if z == site["single_z"] else z - site["z"],
+    )
+    begin(measurement, plane, BOTH_VIEWS, dz, entry(hits.t, i))
+    measurement["value"][0], measurement["value"][1] = u, v
+    measurement["precision"][0], measurement["precision"][1] = precisions
     return abs(x) + abs(y) < LARGEST
+
+
+@rare_stage
+def _calibrate_any(hits: Coordinates, sensors: Sensors, table: Structs, points: bool) -> None:
+    for i in range(len(table)):
+        if not (points and _calibrate_point(table[i], hits, i, sensors)):
+            _calibrate_hit(table[i], hits, i, sensors)
 
 
 @entry_point
 def calibrate(hits: Coordinates, sensors: Sensors, table: Structs) -> None:
     """Fill one row of the table for each hit."""
     points = len(hits.u) + len(hits.ex) + len(hits.layer) + len(hits.view_number) == 0
-    for i in range(len(table)):
-        if not (points and _calibrate_point(table[i], hits, i, sensors)):
-            _calibrate_hit(table[i], hits, i, sensors)
+    usual = 0
+    while (
+        points
+        and usual < len(table)
+        and _calibrate_point(table[unsigned(usual)], hits, usual, sensors)
+    ):
+        usual += 1
+    if usual < len(table):
+        _calibrate_any(hits, sensors, table, points)
 
 
 _MACHINE_CODE = KnownTypes()

@@ -99,7 +99,7 @@ def test_a_damaged_file_is_compiled_again(tmp_path):
 
 @WIDE_X86
 def test_a_narrow_cpu_can_fill_the_cache_for_this_one(tmp_path):
-    fill = f"{SAMPLE_FIELD}; import fastkf._lanes.other_cpus as o; o.compile_for_other_cpus()"
+    fill = f"{SAMPLE_FIELD}; import fastkf._lanes.processes as o; o.compile_for_other_cpus()"
     output(python(fill, NUMBA_CACHE_DIR=str(tmp_path), **NARROW))
     assert len(contents(tmp_path)) == 3
     assert output(python(LOGGED, NUMBA_CACHE_DIR=str(tmp_path))) == "1.5"

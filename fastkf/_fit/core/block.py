@@ -97,6 +97,7 @@ class Track(Record):
     worst_inflation = Slot()  # of any node; only in float32
     last_known = Slots(10)  # the covariance of x, y, tx and ty at node 0, for a known q/p there
     last_sensitivity = Slots(4)  # of those four to that q/p
+    worst_chi2 = Slot()  # of any hit; only where hits are weighed
     move = Slots(3)  # `ReferenceMove`
 
     # What the hypotheses make of it.

@@ -192,7 +192,12 @@ def drop_worst_hit(
 
 @inline
 def _measure_hit(block: Block, memory: FilterMemory, k: Index) -> None:
-    keep_hit_chi2(block, memory, k, *smoothed_state(block, memory, k))
+    track = Track(block)
+    worst = where(k > 0, track.worst_chi2, 0.0)
+    chi2s = keep_hit_chi2(block, memory, k, *smoothed_state(block, memory, k))
+    for measured, chi2 in zip(measurements(block, k), chi2s, strict=True):
+        worst = maximum(where(measured.precision > 0, chi2, 0.0), worst)
+    track.worst_chi2 = worst
 
 
 @optional_stage
@@ -200,6 +205,11 @@ def measure_hits(block: Block, memory: FilterMemory, nodes: int) -> None:
     """Keep each hit's unbiased residual and chi2."""
     for k in range(nodes):
         _measure_hit(block, memory, k)
+
+
+@inline
+def _worst_chi2(block: Block) -> Lanes:
+    return Track(block).worst_chi2
 
 
 @inline
@@ -225,7 +235,9 @@ def _report(block: Block, sums: WeightSums, options: Options) -> None:
 @optional_stage
 def weigh_outliers(block: Block, memory: FilterMemory, nodes: int, options: Options) -> None:
     """Set the hits' weights for the next pass."""
-    worst = worst_chi2_in_fit(block, memory, nodes)
+    worst = _worst_chi2(block)  # at full weight, which is never less
+    if any_lane(worst > HARMLESS_CHI2):
+        worst = worst_chi2_in_fit(block, memory, nodes)
     share, drops = _share(block, worst)
     _report(block, reweigh(block, memory, nodes, 1.0, share), options)
     drop_worst_hit(block, memory, nodes, worst, drops)

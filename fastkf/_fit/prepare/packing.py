@@ -1,31 +1,27 @@
-"""Filling a block's lanes with prepared tracks, and moving tracks between blocks."""
+"""Filling a block's lanes with prepared tracks. All lanes walk back along their hits together."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fastkf._detector.surfaces import BOTH_VIEWS
-from fastkf._fit.core.block import (
-    NODE,
-    TRACK,
-    Block,
-    Node,
-    Storage,
-    Track,
-    filter_width,
-    measurements,
-    part_of,
-)
-from fastkf._fit.inputs import Layout
+from fastkf._fit.core.block import NODE, TRACK, Block, Node, Storage, Track
+from fastkf._fit.inputs import Layout, Options
 from fastkf._fit.prepare.selection import on_same_sensor
 from fastkf._fit.prepare.summary import Prepared, used_hits
 from fastkf._lanes import (
+    Floats,
     Index,
     Indices,
+    Lanes,
+    Mask,
     Real,
-    Switch,
+    Structs,
+    any_lane,
     dense,
+    field_of,
     in_lanes,
     inline,
     inline_kernel,
@@ -34,64 +30,139 @@ from fastkf._lanes import (
     optional_stage,
     prefetch,
     stage,
-    unsigned,
+    to_index,
+    to_real,
     where,
 )
 from fastkf._maths.matrix import Vector
 from fastkf._status import Flag
 
-TRACK_KEPT = TRACK.first_reference  # the slots that last from pass to pass
+# The rows of `sources`, with one column a lane. A place is an index into `Prepared.order`.
+FIRST_PLACE, LAST_PLACE, FLIGHT, ORIGIN_X, ORIGIN_Y = SOURCES = range(5)
+SOURCE_ROWS = len(SOURCES)
+HITS_AHEAD = 5  # whose memory is asked for: sorted tracks lie all over the input
+PER_HIT_SLOTS, ALL_SLOTS = NODE.photon, Node.SIZE
+
+
+class NextHit(NamedTuple):
+    """Each lane's latest hit that is not yet in a node."""
+
+    place: Lanes
+    row: Lanes
+    node: Lanes  # -1 if none is left
+    plane: Lanes
+
+
+@inline_kernel
+def slots_in_use(options: Options) -> int:
+    """Of a node, beyond those that every fit has."""
+    return ALL_SLOTS if options.radiates or options.drift else PER_HIT_SLOTS * options.per_hit
+
+
+def _source(block: Block, sources: Floats, row: int) -> Lanes:
+    return in_lanes(sources).span(0, block.window.stride, row * block.window.stride)
+
+
+def _hit_at(place: Lanes, block: Block, sources: Floats, prepared: Prepared) -> NextHit:
+    first = to_index(_source(block, sources, FIRST_PLACE))
+    row = in_lanes(prepared.order)[maximum(place, first)]
+    node = where(place >= first, in_lanes(prepared.node_of)[row], -1)
+    return NextHit(place, row, node, to_index(field_of(prepared.hits, row, "plane")[0]))
 
 
 @inline
-def _put(block: Block, k: Index, lane: Index, slot: Index, value: Real) -> None:
-    """block.nodes[k, slot, lane] = value, with strides that are known when it compiles."""
-    in_lanes(block.nodes)[(k * Node.SIZE + slot) * block.window.stride + lane] = value
+def _start(
+    block: Block, sources: Floats, prepared: Prepared, planes: Structs
+) -> tuple[NextHit, Lanes, Vector]:
+    """The last hit, its cell boundary, and the least and greatest precision so far."""
+    hit = _hit_at(to_index(_source(block, sources, LAST_PLACE)), block, sources, prepared)
+    extremes = dense((math.inf, 0.0), _source(block, sources, FLIGHT))
+    return hit, field_of(planes, hit.plane, "boundary")[0], extremes
 
 
-@inline_kernel
-def _put_view(
+@inline
+def _open_node(
     block: Block,
-    k: int,
-    lane: int,
-    hit: np.void,
-    view: int,
-    track: np.void,
-    layout: Layout,
-    stereo: Switch,
-) -> None:
-    origin = track["y"] if view else track["x"]
-    if stereo is not None:
-        axis = layout.axes[unsigned(hit["plane"]), view]
-        _put(block, k, lane, NODE.cos + view, axis["true_cos"])
-        _put(block, k, lane, NODE.sin + view, axis["true_sin"])
-        origin = axis["true_cos"] * track["x"] + axis["true_sin"] * track["y"]
-    _put(block, k, lane, NODE.value + view, hit["value"][view] - origin)
-    _put(block, k, lane, NODE.precision + view, hit["precision"][view])
+    k: Index,
+    sources: Floats,
+    hit: NextHit,
+    boundary: Lanes,
+    planes: Structs,
+    kinds: NDArray[np.int32],
+) -> Lanes:
+    """Make node k, with no hit yet: one cell on, unless the next hit is on the same station."""
+    flight, node = to_index(_source(block, sources, FLIGHT)), Node(block, k)
+    moves = field_of(planes, hit.plane, "boundary")[0] != boundary
+    # Propagation runs against the flight: down through the cell below, or up through that above.
+    place = where(moves, 2 * boundary + where(flight > 0, -2 * flight, -flight), 0)
+    node.kind, node.rise, node.precision = where(moves, in_lanes(kinds)[place], 0), 0.0, (0.0, 0.0)
+    return where(moves, boundary - flight, boundary)
 
 
-@inline_kernel
-def _pack_nodes(block: Block, lane: int, index: int, prepared: Prepared, layout: Layout) -> None:
-    """One node for each cell boundary on the way, and more where hits share a station."""
-    track, order, k = prepared.tracks[index], prepared.order[used_hits(prepared, index)], -1
-    flight, boundary = track["flight"], layout.stations[track["last_station"]]["boundary"]
-    up = unsigned(flight < 0)  # propagation runs against the flight
-    for i in range(len(order) - 1, -1, -1):
-        hit, node = prepared.hits[order[unsigned(i)]], prepared.node_of[order[unsigned(i)]]
-        plane = layout.planes[unsigned(hit["plane"])]
-        while k < node:
-            k, kind = k + 1, 0
-            if boundary != plane["boundary"]:
-                kind = layout.kinds[unsigned(boundary - (flight > 0)), up]
-                boundary -= flight
-            _put(block, k, lane, NODE.kind, kind)
-            for slot in NODE.rise, NODE.precision, NODE.precision + 1:
-                _put(block, k, lane, slot, 0.0)
-        _put(block, k, lane, NODE.rise, plane["rise"] + hit["dz"])
-        if hit["views"] & 1:
-            _put_view(block, k, lane, hit, 0, track, layout, block.stereo)
-        if hit["views"] & 2:
-            _put_view(block, k, lane, hit, 1, track, layout, block.stereo)
+@inline
+def _has_hit(hit: NextHit, k: Index) -> Mask:
+    return any_lane(hit.node == k)
+
+
+@inline
+def _add_hit(
+    block: Block,
+    k: Index,
+    sources: Floats,
+    hit: NextHit,
+    extremes: Vector,
+    prepared: Prepared,
+    planes: Structs,
+    axes: Structs,
+) -> tuple[NextHit, Vector]:
+    """Put the next hit into node k, in the lanes where it belongs there."""
+    here, (least, most) = hit.node == k, extremes
+    following = _hit_at(where(here, hit.place - 1, hit.place), block, sources, prepared)
+    for row in in_lanes(prepared.hits).each_lane(hit.row):
+        in_lanes(prepared.hits).prefetch(row - HITS_AHEAD, 1)
+
+    def put(slot: int, mask: Mask, value: Real) -> None:
+        nodes, at = in_lanes(block.nodes), (k * Node.SIZE + slot) * block.window.stride
+        nodes.store(at, where(mask, value, to_real(nodes.span(at, block.window.stride), value)))
+
+    values, precisions, (dz,) = (
+        field_of(prepared.hits, hit.row, name) for name in ("value", "precision", "dz")
+    )
+    put(NODE.rise, here, field_of(planes, hit.plane, "rise")[0] + dz)
+    x, y = _source(block, sources, ORIGIN_X), _source(block, sources, ORIGIN_Y)
+    for view, (value, precision, origin) in enumerate(zip(values, precisions, (x, y), strict=True)):
+        measured = here & (precision > 0)
+        if block.stereo is not None:
+            cos, sin = (
+                field_of(axes, 2 * hit.plane + view, name)[0] for name in ("true_cos", "true_sin")
+            )
+            put(NODE.cos + view, measured, cos)
+            put(NODE.sin + view, measured, sin)
+            origin = cos * x + sin * y
+        put(NODE.value + view, measured, value - origin)
+        put(NODE.precision + view, measured, precision)
+        least = minimum(where(measured, precision, least), least)
+        most = maximum(where(measured, precision, most), most)
+    return following, (least, most)
+
+
+@inline
+def _finish(block: Block, extremes: Vector) -> None:
+    track = Track(block)
+    track.widest_variance, track.finest_variance = 1 / extremes[0], 1 / extremes[1]
+
+
+@inline
+def _clear_slot(block: Block, k: Index, slot: Index) -> None:
+    stride = block.window.stride
+    in_lanes(block.nodes).store((k * Node.SIZE + slot) * stride, 0.0, 0, stride)
+
+
+@inline
+def _keep_full_precision(block: Block, k: Index) -> None:
+    nodes, stride = in_lanes(block.nodes), block.window.stride
+    both = nodes.span((k * Node.SIZE + NODE.precision) * stride, 2 * stride)
+    nodes.store((k * Node.SIZE + NODE.full_precision) * stride, both)
 
 
 @inline_kernel
@@ -123,62 +194,44 @@ def _pack_summary(block: Block, lane: int, index: int, prepared: Prepared, layou
     slots[TRACK.curl_loss, lane] = 0.0 if near else track["curl_loss"] + beyond["mip_loss"] / 2
 
 
-@inline
-def _no_extremes(part: Block) -> Vector:
-    return dense((math.inf, 0.0), Track(part).nodes)
-
-
-@inline
-def _with_node(part: Block, k: Index, extremes: Vector) -> Vector:
-    """The least and the greatest precision of each track's hits, up to node k."""
-    least, most = extremes
-    for measured in measurements(part, k):
-        least = minimum(where(measured.precision > 0, measured.precision, least), least)
-        most = maximum(measured.precision, most)
-    return least, most
-
-
-@inline
-def _keep_extremes(part: Block, extremes: Vector) -> None:
-    track = Track(part)
-    track.widest_variance, track.finest_variance = 1 / extremes[0], 1 / extremes[1]
-
-
-@inline
-def _begin_per_hit(part: Block, k: Index) -> None:
-    node = Node(part, k)
-    for slot in range(NODE.full_precision, Node.SIZE):
-        node.write(slot, 0.0)
-    node.full_precision = node.precision
-
-
 @inline_kernel
 def _prefetch_track(index: int, prepared: Prepared) -> None:
-    """Sorted tracks lie all over the input, where the CPU cannot guess the next."""
-    for hit in range(prepared.offsets[index], prepared.offsets[index + 1]):
+    start, stop = prepared.offsets[index], prepared.offsets[index + 1]
+    for hit in range(stop - HITS_AHEAD, stop):
         prefetch(prepared.hits, hit)
+    for hit in range(start, stop + 15, 16):
+        prefetch(prepared.order, hit)
+        prefetch(prepared.node_of, hit)
 
 
 @stage
 def pack_block(
-    block: Block, queue: Indices, prepared: Prepared, layout: Layout, per_hit: bool
+    block: Block, queue: Indices, sources: Floats, prepared: Prepared, layout: Layout, slots: int
 ) -> None:
     """Put the first tracks of the queue into the lanes, which are all free."""
-    width, longest = block.tracks.shape[2], 0
-    for lane in range(min(width, len(queue))):
-        if lane + 1 < len(queue):
-            _prefetch_track(queue[lane + 1], prepared)
-        _pack_summary(block, lane, queue[lane], prepared, layout)
-        _pack_nodes(block, lane, queue[lane], prepared, layout)
-        longest = max(longest, prepared.tracks[queue[lane]]["nodes"])
-    for first in range(0, width, filter_width(block)):
-        part = part_of(block, first)
-        extremes = _no_extremes(part)
-        for k in range(longest):
-            extremes = _with_node(part, k, extremes)
-            if per_hit:
-                _begin_per_hit(part, k)
-        _keep_extremes(part, extremes)
+    nodes = 0
+    for lane in range(sources.shape[1]):
+        index = queue[min(lane, len(queue) - 1)]  # an idle lane repeats the last track's nodes
+        track, places = prepared.tracks[index], used_hits(prepared, index)
+        sources[FIRST_PLACE, lane], sources[LAST_PLACE, lane] = places.start, places.stop - 1
+        sources[ORIGIN_X, lane], sources[ORIGIN_Y, lane] = track["x"], track["y"]
+        sources[FLIGHT, lane], nodes = track["flight"], max(nodes, track["nodes"])
+        if lane < len(queue):
+            _pack_summary(block, lane, index, prepared, layout)
+        if lane + sources.shape[1] < len(queue):
+            _prefetch_track(queue[lane + sources.shape[1]], prepared)
+
+    planes, axes, kinds = layout.planes, layout.axes, layout.kinds
+    hit, boundary, extremes = _start(block, sources, prepared, planes)
+    for k in range(nodes):
+        boundary = _open_node(block, k, sources, hit, boundary, planes, kinds)
+        while _has_hit(hit, k):
+            hit, extremes = _add_hit(block, k, sources, hit, extremes, prepared, planes, axes)
+        if slots:
+            _keep_full_precision(block, k)
+            for slot in range(NODE.paired, slots):
+                _clear_slot(block, k, slot)
+    _finish(block, extremes)
 
 
 @optional_stage
@@ -194,35 +247,3 @@ def mark_rivals(block: Storage, prepared: Prepared, layout: Layout) -> None:
                     block.nodes[k + 1, NODE.rival, lane] = on_same_sensor(
                         order, i, prepared.hits, layout
                     )
-
-
-@inline
-def _move_node(
-    source: Block, lane: Index, target: Block, free: Index, k: Index, per_hit: Switch
-) -> None:
-    """The slots of every fit, or else those that only `Options.per_hit` needs."""
-    usual = range(NODE.cos if source.stereo is None else NODE.full_precision)
-    for slot in usual if per_hit is None else range(NODE.full_precision, Node.SIZE):
-        at = (k * Node.SIZE + slot) * source.window.stride
-        in_lanes(target.nodes)[at + free] = in_lanes(source.nodes)[at + lane]
-
-
-@stage
-def move_tracks(source: Block, target: Block, pairs: NDArray[np.int64], per_hit: bool) -> None:
-    """Move as many tracks as fit. `pairs` is room for the two lanes of each."""
-    here, there = source.tracks[0], target.tracks[0]
-    count, free, longest = 0, 0, 0
-    for lane in range(len(pairs)):
-        while free < len(pairs) and there[TRACK.nodes, free] > 0:
-            free += 1
-        if free < len(pairs) and here[TRACK.nodes, lane] > 0:
-            for slot in range(TRACK_KEPT):
-                there[slot, free] = here[slot, lane]
-            longest = max(longest, int(here[TRACK.nodes, lane]))
-            pairs[count, 0], pairs[count, 1], here[TRACK.nodes, lane] = lane, free, 0
-            count += 1
-    for k in range(longest):  # node by node, so that the tracks share their misses of the cache
-        for i in range(count):
-            _move_node(source, pairs[i, 0], target, pairs[i, 1], k, None)
-            if per_hit:
-                _move_node(source, pairs[i, 0], target, pairs[i, 1], k, True)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fastkf._detector.surfaces import BOTH_VIEWS
 from fastkf._fit.hypotheses.curl import curl_loss
 from fastkf._fit.inputs import Layout, Options
 from fastkf._fit.prepare.chord import end_point, keep_chord, steepness
@@ -44,43 +45,42 @@ def _number_nodes(
     Returns the sign of the steps between stations, if the track never goes back and never measures
     a view of a station twice, else 0; and the finest precision, which is NaN if a hit is bad.
     """
-    hits, planes = prepared.hits, layout.planes
+    hits, planes, node_of = prepared.hits, layout.planes, prepared.node_of
     before = hits[order[-1]]
     boundary = planes[unsigned(max(before["plane"], 0))]["boundary"]
-    node = taken = seen = repeated = coordinates = stations = rises = 0
-    finest = 0.0
+    node = taken = seen = repeated = points = stations = way = 0
+    finest_u = finest_v = 0.0
     for i in range(len(order) - 1, -1, -1):
-        hit = hits[order[unsigned(i)]]
+        row = order[unsigned(i)]
+        hit = hits[row]
         if hit["status"] != Status.OK.value:
             return 0, np.nan
         here, views = planes[unsigned(hit["plane"])]["boundary"], hit["views"] + 0
         if here != boundary:
-            node, stations, rises = (
-                node + abs(boundary - here),
+            cells = abs(boundary - here)
+            node, stations, way, boundary, taken, seen = (
+                node + cells,
                 stations + 1,
-                rises + (boundary > here),
+                way + cells,
+                here,
+                views,
+                views,
             )
-            boundary, taken, seen = here, 0, 0
-        elif taken & views or hit["plane"] != before["plane"] or hit["dz"] != before["dz"]:
-            node, taken, repeated = node + 1, 0, repeated | seen & views
         else:
-            repeated |= seen & views
-        prepared.node_of[order[unsigned(i)]] = node
-        before, taken, seen = hit, taken | views, seen | views
-        coordinates += (views + 1) >> 1
-        larger = (
-            hit["precision"][0]
-            if hit["precision"][0] > hit["precision"][1]
-            else hit["precision"][1]
-        )
-        finest = larger if larger > finest else finest
+            if taken & views or hit["plane"] != before["plane"] or hit["dz"] != before["dz"]:
+                node, taken = node + 1, 0
+            repeated, taken, seen = repeated | seen & views, taken | views, seen | views
+        node_of[row], before, points = node, hit, points + (views == BOTH_VIEWS)
+        finest_u = hit["precision"][0] if hit["precision"][0] > finest_u else finest_u
+        finest_v = hit["precision"][1] if hit["precision"][1] > finest_v else finest_v
 
     first, last = station_of(hits[order[0]], layout), station_of(hits[order[-1]], layout)
-    track["used"], track["nodes"], track["coordinates"] = len(order), node + 1, coordinates
+    track["used"], track["nodes"], track["coordinates"] = len(order), node + 1, len(order) + points
     track["first_station"], track["last_station"] = first, last
     track["empty_stations"] = abs(first - last) - stations
-    steady = 0 if repeated or stations == 0 else 1 if rises == stations else -1 if rises == 0 else 0
-    return steady, finest
+    net = planes[unsigned(hits[order[-1]]["plane"])]["boundary"] - boundary
+    steady = 0 if repeated or net == 0 or abs(net) < way else 1 if net > 0 else -1
+    return steady, max(finest_u, finest_v)
 
 
 @stage
