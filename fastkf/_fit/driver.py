@@ -96,8 +96,11 @@ def _new_block(nodes: int, width: int, cells: Memory, like: Memory, stereo: Swit
 
 @register_jitable
 def _new_filter_memory(nodes: int, per_hit_nodes: int, like: Memory) -> FilterMemory:
-    history, leg = raw_records(nodes, HISTORY_SIZE, like), raw_records(1, LEG_SIZE, like)
-    return FilterMemory(history, raw_records(per_hit_nodes, SMOOTHED_SIZE, like), leg)
+    history, legs = (
+        raw_records(nodes, HISTORY_SIZE, like),
+        raw_records(max(per_hit_nodes, 1), LEG_SIZE, like),
+    )
+    return FilterMemory(history, raw_records(per_hit_nodes, SMOOTHED_SIZE, like), legs)
 
 
 @inline_kernel

@@ -16,21 +16,21 @@ from fastkf._fit.core.block import (
 from fastkf._fit.core.filtering import run_filter
 from fastkf._fit.core.last_covariance import smooth_last_hit
 from fastkf._fit.core.propagation import propagate_reference
-from fastkf._fit.core.smoothing import smooth_every_node, smooth_reference
+from fastkf._fit.core.smoothing import SmoothedNode, smooth_nodes, smooth_reference
 from fastkf._fit.hypotheses.momentum import solve_end_momentum
 from fastkf._fit.hypotheses.outliers import measure_hits, weigh_outliers
-from fastkf._fit.hypotheses.photons import propagate_radiating, weigh_photons
+from fastkf._fit.hypotheses.photons import keep_photon_terms, propagate_radiating, weigh_photons
 from fastkf._fit.hypotheses.scattering import weigh_scattering
 from fastkf._fit.hypotheses.sides import weigh_sides
 from fastkf._fit.inputs import Layout, Options, Setup
-from fastkf._fit.output.hits import blank_hits, keep_smoothed, write_hits
+from fastkf._fit.output.hits import blank_hits, keep_smoothed, prefetch_results, write_hits
 from fastkf._fit.output.linear_model import write_model
 from fastkf._fit.output.tracks import write_failure, write_track
 from fastkf._fit.prepare.crossings import follow_reference
 from fastkf._fit.prepare.summary import Prepared
 from fastkf._fit.schedule import SOFTER, wins
 from fastkf._fit.verdict import prepare_next_pass, reach_verdict
-from fastkf._lanes import Floats, Indices, Memory, inline_kernel, stage
+from fastkf._lanes import Floats, Indices, Memory, inline_kernel, optional_stage, stage
 from fastkf._propagation.cell_crossing import Propagator
 from fastkf._propagation.step_noise import EigenWork
 from fastkf._status import Status
@@ -46,6 +46,38 @@ class Workspace(NamedTuple):
     scan: Floats  # for `seed_helices`
     lane_pairs: Indices  # for `move_tracks`
     sources: Floats  # for `pack_block`
+
+
+@inline_kernel
+def _visit_node(
+    part: Block,
+    legs: Memory,
+    memory: FilterMemory,
+    k: int,
+    node: SmoothedNode,
+    more: tuple[Options, Memory, HitResults],
+) -> None:
+    options, rows, per_hit = more
+    if options.smooth:
+        prefetch_results(per_hit, part, k)
+        keep_smoothed(part, memory, k, node, rows)
+    if options.robust or options.drift:
+        measure_hits(part, memory, k, node)
+    if options.radiates:
+        keep_photon_terms(part, legs, memory, k, node)
+
+
+@optional_stage
+def _smooth_every_node(
+    part: Block,
+    legs: Memory,
+    memory: FilterMemory,
+    nodes: int,
+    options: Options,
+    rows: Memory,
+    per_hit: HitResults,
+) -> None:
+    smooth_nodes(part, legs, memory, nodes, True, _visit_node, (options, rows, per_hit))
 
 
 @stage
@@ -121,15 +153,11 @@ def run_pass(
         solve_end_momentum(without_views(part), medium.ranges, options)
         smooth_last_hit(part, legs, memory, nodes)
         if options.per_hit:
-            smooth_every_node(part, legs, memory, nodes)
+            _smooth_every_node(part, legs, memory, nodes, options, work.rows, per_hit)
         else:
             smooth_reference(part, legs, memory, nodes)
-        if options.smooth:
-            keep_smoothed(part, memory, nodes, work.rows, per_hit)
-        if options.robust or options.drift:
-            measure_hits(part, memory, nodes)
         if options.radiates:
-            weigh_photons(part, legs, memory, nodes)
+            weigh_photons(part, memory, nodes)
         if options.robust:
             weigh_outliers(part, memory, nodes, options)
         if options.drift:

@@ -207,7 +207,7 @@ def _pieces(count: int, width: int) -> list[tuple[int, int]]:
     return pieces
 
 
-def field_of(records: Structs, rows: Lanes, name: str) -> tuple[Lanes, ...]:
+def field_of(records: Structs, rows: Index, name: str) -> tuple[Lanes, ...]:
     """The numbers of one field of each lane's record, for an inline function."""
     array = in_lanes(records)
     dtype, offset = (array.dtype.fields or {})[name][:2]

@@ -1,6 +1,7 @@
 """Hits that are given in mm: points as x and y, and single views as u. They may be mixed."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,35 @@ from fastkf._detector.detector import Detector
 from fastkf._detector.surface_tables import extents_in_u, surface_tables
 from fastkf._detector.surfaces import BOTH_VIEWS
 from fastkf._errors import InputError
-from fastkf._lanes import Indices, Memory, Structs, entry_point, inline_kernel, rare_stage, unsigned
+from fastkf._lanes import (
+    Index,
+    Indices,
+    Lanes,
+    Mask,
+    Memory,
+    Structs,
+    Switch,
+    Truth,
+    any_lane,
+    clip,
+    entry_point,
+    field_of,
+    in_lanes,
+    inline,
+    inline_kernel,
+    lane_count,
+    lane_numbers,
+    rare_stage,
+    to_index,
+    to_real,
+    unsigned,
+    where,
+)
 from fastkf._lanes.decorators import KnownTypes
+from fastkf._maths.matrix import Vector, add_scaled
 from fastkf._measurements.matching import (
+    POINT_RULE,
+    Z_BINS,
     Sensors,
     above_surface,
     distance_in_z,
@@ -39,6 +66,9 @@ from fastkf._measurements.table import (
 _NAMES = tuple(
     f"hit_{name}" for name in ("x", "y", "z", "u", "ex", "ey", "eu", "t", "layer", "view")
 )
+
+
+LANES = lane_count(float)
 
 
 class Coordinates(NamedTuple):
@@ -150,36 +180,50 @@ def _calibrate_hit(measurement: np.void, hits: Coordinates, i: int, sensors: Sen
             set_view(measurement, view, axis, u, error)
 
 
-@inline_kernel
-def _calibrate_point(measurement: np.void, hits: Coordinates, i: int, sensors: Sensors) -> bool:
-    """A shortcut for the usual hit: x and y on a level plane of two views. False for any other."""
-    x, y, z = hits.x[unsigned(i)] * 1.0, hits.y[unsigned(i)] * 1.0, hits.z[unsigned(i)] * 1.0
-    plane = plane_at_z(sensors, z)
-    if plane == NO_PLANE or sensors.planes[unsigned(plane)]["views"] != 2:
-        return False
-    site, first, second = (
-        sensors.planes[unsigned(plane)],
-        sensors.axes[unsigned(plane), 0],
-        sensors.axes[unsigned(plane), 1],
+def _point_row(x: Lanes, y: Lanes, z: Lanes, time: Lanes, sensors: Sensors) -> tuple[Vector, Mask]:
+    """The numbers of a `MEASUREMENT`, and whether the hit is of the kind that they suit."""
+    place = (z - field_of(sensors.planes, 0, "z")[0]) * sensors.bins_per_mm
+    plane = in_lanes(sensors.likely_plane)[to_index(clip(place, 0, Z_BINS - 1))]
+    (plane_z, single_z, window), per_x, per_y, (u, v, *precisions, _, _, rest) = (
+        field_of(sensors.point_rules, plane, name) for name in POINT_RULE.names or ()
     )
-    u, v = (
-        first["scale"] * (first["cos"] * x + first["sin"] * y) + first["shift"],
-        second["scale"] * (second["cos"] * x + second["sin"] * y) + second["shift"],
-    )
-    precisions, dz = (
-        (first["precision"], second["precision"]),
-        0.0 if z == site["single_z"] else z - site["z"],
-    )
-    begin(measurement, plane, BOTH_VIEWS, dz, entry(hits.t, i))
-    measurement["value"][0], measurement["value"][1] = u, v
-    measurement["precision"][0], measurement["precision"][1] = precisions
-    return abs(x) + abs(y) < LARGEST
+    values = add_scaled(add_scaled((u, v), x, per_x), y, per_y)
+    suits = (abs(z - plane_z) <= window) & (abs(x) + abs(y) < LARGEST)
+    return (*values, *precisions, where(z == single_z, 0.0, z - plane_z), time, rest), suits
+
+
+@inline
+def _calibrate_points(
+    columns: tuple[Memory, ...],
+    timed: Truth,
+    first: Index,
+    sensors: Sensors,
+    table: Structs,
+    alone: Switch,
+) -> Truth:
+    """A shortcut for usual hits: x, y and z on a level plane of two views. Says if all are such.
+
+    It takes a vector of hits from `first` on, or that hit `alone`.
+    """
+    numbers = in_lanes(table).reinterpreted(float)
+    like = numbers.span(0, 0 if alone is not None else numbers.width)
+    x, y, z, time = (to_real(in_lanes(each).span(first, like.width), like) for each in columns)
+    row, suits = _point_row(x, y, z, where(timed, time, math.nan), sensors)
+    if alone is None:
+        numbers.put_rows((lane_numbers(x) + to_index(first)) * len(row), row)
+    else:
+        for i, number in enumerate(row):
+            numbers[first * len(row) + i] = number
+    return ~any_lane(~suits)
 
 
 @rare_stage
-def _calibrate_any(hits: Coordinates, sensors: Sensors, table: Structs, points: bool) -> None:
-    for i in range(len(table)):
-        if not (points and _calibrate_point(table[i], hits, i, sensors)):
+def _calibrate_any(
+    hits: Coordinates, sensors: Sensors, table: Structs, points: bool, first: int
+) -> None:
+    columns, timed = (hits.x, hits.y, hits.z, hits.t if len(hits.t) else hits.z), len(hits.t) > 0
+    for i in range(first, len(table)):
+        if not (points and _calibrate_points(columns, timed, i, sensors, table, True)):
             _calibrate_hit(table[i], hits, i, sensors)
 
 
@@ -187,15 +231,16 @@ def _calibrate_any(hits: Coordinates, sensors: Sensors, table: Structs, points: 
 def calibrate(hits: Coordinates, sensors: Sensors, table: Structs) -> None:
     """Fill one row of the table for each hit."""
     points = len(hits.u) + len(hits.ex) + len(hits.layer) + len(hits.view_number) == 0
-    usual = 0
-    while (
-        points
-        and usual < len(table)
-        and _calibrate_point(table[unsigned(usual)], hits, usual, sensors)
-    ):
-        usual += 1
-    if usual < len(table):
-        _calibrate_any(hits, sensors, table, points)
+    columns, timed = (hits.x, hits.y, hits.z, hits.t if len(hits.t) else hits.z), len(hits.t) > 0
+    done = 0
+    while points and LANES <= len(table) > done:
+        first = min(done, len(table) - LANES)
+        if not _calibrate_points(columns, timed, first, sensors, table, None):
+            done = first
+            break
+        done = first + LANES
+    if done < len(table):
+        _calibrate_any(hits, sensors, table, points, done)
 
 
 _MACHINE_CODE = KnownTypes()

@@ -10,7 +10,7 @@ from fastkf._detector.detector import Detector
 from fastkf._detector.surface_tables import surface_tables
 from fastkf._detector.surfaces import BOTH_VIEWS, SURFACE, distance_to_edge
 from fastkf._lanes import Structs, inline_kernel, kernel, unsigned
-from fastkf._measurements.table import NO_PLANE
+from fastkf._measurements.table import MEASUREMENT, NO_PLANE
 
 Z_BINS = 4096
 
@@ -24,16 +24,40 @@ SENSOR = np.dtype(
 )
 
 
+# What turns a point into a measurement on a level plane of two views: for each view, its value is
+# the template's plus `per_x` x plus `per_y` y.
+POINT_RULE = np.dtype(
+    [
+        ("place", "f8", (3,)),  # z, single_z and window, which is negative on any other plane
+        ("per_x", "f8", (2,)),
+        ("per_y", "f8", (2,)),
+        ("template", "f8", (MEASUREMENT.itemsize // 8,)),  # a MEASUREMENT, as plain numbers
+    ]
+)
+
+
 class Sensors(NamedTuple):
     """A detector's planes, as a readout needs them."""
 
     planes: Structs  # SENSOR (planes,)
     axes: Structs  # VIEW (planes, 2)
     areas: Structs  # AREA (planes,)
-    likely_plane: NDArray[np.int16]  # for each of Z_BINS from the first plane to the last
+    point_rules: Structs  # POINT_RULE (planes,)
+    likely_plane: NDArray[np.int32]  # for each of Z_BINS from the first plane to the last
     bins_per_mm: float
     z_tolerance: float
     z_reach: float  # the furthest that a hit can lie from its plane's z
+
+
+def _point_rules(planes: Structs, views: Structs) -> Structs:
+    rules, template = np.zeros(len(planes), POINT_RULE), np.zeros(len(planes), MEASUREMENT)
+    template["value"], template["precision"] = views["shift"], views["precision"]
+    template["plane"], template["views"] = np.arange(len(planes)), BOTH_VIEWS
+    window = np.where(planes["views"] == 2, planes["window"], -1)
+    rules["place"] = np.stack([planes["z"], planes["single_z"], window], axis=1)
+    rules["per_x"], rules["per_y"] = views["scale"] * views["cos"], views["scale"] * views["sin"]
+    rules["template"] = template.view(float).reshape(len(planes), -1)
+    return rules
 
 
 @functools.lru_cache(maxsize=8)
@@ -56,7 +80,16 @@ def sensors_of(detector: Detector) -> Sensors:
     bins_per_mm = Z_BINS / float(z[-1] - z[0] or 1.0)
     likely = np.searchsorted((z[1:] + z[:-1]) / 2, z[0] + (np.arange(Z_BINS) + 0.5) / bins_per_mm)
     reach = tolerance + float(planes["extent"].max())
-    return Sensors(planes, views, areas, likely.astype(np.int16), bins_per_mm, tolerance, reach)
+    return Sensors(
+        planes,
+        views,
+        areas,
+        _point_rules(planes, views),
+        likely.astype(np.int32),
+        bins_per_mm,
+        tolerance,
+        reach,
+    )
 
 
 @inline_kernel

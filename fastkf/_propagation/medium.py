@@ -118,8 +118,8 @@ def _ranges(pieces: Sequence[Piece], particle: Particle, cap: float) -> Ranges:
     steps = np.diff(momentum) * (per_momentum[1:] + per_momentum[:-1]) / 2
     ranges = np.cumsum(np.append(momentum[0] * per_momentum[0], steps))
     curve = tabulate(np.exp(np.interp(np.log(curve_nodes()), np.log(ranges), np.log(momentum))))
-    # Below p = m, a muon has about m to lose, and scatters by E / m in a radiation length. A heavier
-    # particle scatters less, but then also on nuclei.
+    # Below p = m, a muon has about m to lose, and scatters by E / m in a radiation length.
+    # A heavier particle scatters less, but then also on nuclei.
     per_loss = radiation_lengths(pieces) / mip_loss(pieces, particle)
     end_scatter = ROSSI_ENERGY * math.sqrt(per_loss / PARTICLES["muon"].mass)
     mass = particle.mass / particle.charge

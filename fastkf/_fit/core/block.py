@@ -25,7 +25,7 @@ from fastkf._lanes import (
 )
 from fastkf._maths.filter import Innovation, Measurement
 from fastkf._maths.matrix import Matrix, unpack
-from fastkf._maths.smoother import Adjoint, Filtered
+from fastkf._maths.smoother import Filtered
 from fastkf._status import Flag
 
 # How a track's momentum is found.
@@ -165,8 +165,8 @@ class Node(Record):
 
     # Only with `Options.per_hit`.
     full_precision = Slots(2)
-    paired = Slot()  # 1 if the two coordinates are one hit; only in the robust fit
-    rival = Slot()  # 1 if its hit competes with that of the node before; likewise
+    paired = Slot()  # 1 if the two coordinates are one hit
+    rival = Slot()  # 1 if its hit competes with that of the node before; only if robust
     photon = Slots(2)  # the mean and variance of ln(p before / p after); only for electrons
     radiator = Slot()  # the radiation lengths around it; likewise
     drift = Slot()  # mm from the wire; this and the rest only for drift hits
@@ -193,7 +193,7 @@ class Smoothed(Record):
     """What the smoother leaves at each node with `Options.per_hit`, and what is made of it."""
 
     state = Slots(5)
-    adjoint = Slots(25)  # of the nodes after it
+    photon_terms = Slots(3)  # only for electrons
 
     # Only for weighing hits and their sides.
     residuals = Slots(2)  # unbiased
@@ -203,17 +203,15 @@ class Smoothed(Record):
     odds = Slots(2)  # that the hit belongs to the track, against none of its plane's
     odds_so_far = Slots(2)  # summed over the plane's nodes up to this one
 
-    def later(self) -> Adjoint:
-        numbers = self.adjoint
-        return Adjoint(numbers[:5], numbers[5:10], numbers[10:])
-
 
 class FilterMemory(NamedTuple):
     """It lasts for one run of the filter and smoother, over the lanes of one window."""
 
     history: Memory
     smoothed: Memory
-    leg: Memory  # one leg's F, copied into the filter's precision
+    legs: (
+        Memory  # F, copied into the filter's precision: each leg's with `per_hit`, else the latest
+    )
 
 
 NODE, TRACK = Node.offsets(), Track.offsets()

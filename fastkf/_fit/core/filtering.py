@@ -13,9 +13,11 @@ from fastkf._lanes import (
     Memory,
     Real,
     dense,
+    in_lanes,
     inline,
     log,
     maximum,
+    minimum,
     split_exponent,
     stage,
     to_index,
@@ -44,6 +46,7 @@ def _start(block: Block, legs: Memory, memory: FilterMemory, options: Options) -
     start = Prediction((), covariance, (0.0,) * 5, identity(5)[4])
     terms = Chi2Terms(*dense((0.0,) * 3, track.qop))
     terms, inflation = filter_node(block, memory, 0, end, start, terms)
+    Leg(memory.legs, 0).keep_transport(identity(5))
     size, exponent = split_exponent(inflation / math.prod(pivots(prior)))
     return FilterSums(terms, size, exponent, inflation)
 
@@ -55,7 +58,7 @@ def _advance(
     leg = Leg(legs, k, block.window)
     copy = None
     if block.window.width < block.window.stride:  # each element is used often, so convert it once
-        copy = Leg(memory.leg)
+        copy = Leg(memory.legs, minimum(k, in_lanes(memory.legs).shape[0] - 1))
     reference = where(is_live(block, k), Node(block, k).reference[:2], (0.0, 0.0))
     prediction = Prediction(leg.transport(), unpack(leg.noise), (*leg.miss, 0.0), (0.0,) * 5)
     terms, inflation = filter_node(block, memory, k, reference, prediction, before.terms, copy)
@@ -71,6 +74,7 @@ def _finish(block: Block, sums: FilterSums) -> None:
     track.terms, track.worst_inflation = sums.terms, sums.worst_inflation
     track.log_determinant = log(sums.size) + doublings * math.log(2)
     track.freedoms, track.scattering = track.coordinates - 4, (0.0, 0.0)
+    track.worst_chi2 = 0.0
     track.unsettled, track.status, track.flags = 0.0, Status.OK.value, 0.0
 
 

@@ -1,17 +1,9 @@
 """The smoother along the legs, from the first hit to the last. It moves the reference."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-from fastkf._fit.core.block import (
-    Block,
-    FilterMemory,
-    History,
-    Node,
-    Smoothed,
-    Track,
-    is_live,
-    recall,
-)
+from fastkf._fit.core.block import Block, FilterMemory, History, Node, Track, is_live, recall
 from fastkf._fit.core.node_update import as_reference, zero_adjoint
 from fastkf._fit.thresholds import UNDAMPED_PASSES
 from fastkf._lanes import (
@@ -24,7 +16,6 @@ from fastkf._lanes import (
     inline,
     inline_kernel,
     maximum,
-    optional_stage,
     stage,
     where,
 )
@@ -39,6 +30,11 @@ class ReferenceMove(NamedTuple):
     total_turn: Lanes  # the squares of angles in rad: their sum over the nodes, and their largest
     largest_turn: Lanes
     prior_chi2: Real
+
+
+class SmoothedNode(NamedTuple):
+    state: Vector
+    later: Adjoint  # of the nodes after it
 
 
 @inline
@@ -65,12 +61,9 @@ def _offset(block: Block, memory: FilterMemory, k: Index, later: Adjoint, dqop: 
 
 
 @inline
-def _keep_node(
-    block: Block, legs: Memory, memory: FilterMemory, k: Index, later: Adjoint, offset: Vector
-) -> None:
-    smoothed, reference = Smoothed(memory.smoothed, k), Node(block, k).reference
-    smoothed.state = add_scaled((*reference, Leg(legs, k, block.window).qop), 1.0, offset)
-    smoothed.adjoint = (*later.state, *later.sensitivity, *later.curvature)
+def _at_node(block: Block, legs: Memory, k: Index, later: Adjoint, offset: Vector) -> SmoothedNode:
+    reference = (*Node(block, k).reference, Leg(legs, k, block.window).qop)
+    return SmoothedNode(add_scaled(reference, 1.0, offset), later)
 
 
 @inline
@@ -87,12 +80,8 @@ def _move_reference(block: Block, k: Index, offset: Vector, move: ReferenceMove)
 def _step_back(
     block: Block, legs: Memory, memory: FilterMemory, k: Index, later: Adjoint, dqop: Lanes
 ) -> Adjoint:
-    leg = Leg(legs, k, block.window)
-    if later.curvature and block.window.width < block.window.stride:
-        Leg(memory.leg).keep_transport(
-            leg.transport()
-        )  # each element is used often: convert it once
-        leg = Leg(memory.leg)
+    copied = later.curvature and block.window.width < block.window.stride
+    leg = Leg(memory.legs, k) if copied else Leg(legs, k, block.window)
     return step_back(later, recall(block, History(memory.history, k), k, leg.transport()), dqop)
 
 
@@ -109,15 +98,22 @@ def _finish(block: Block, move: ReferenceMove, offset: Vector, adjoint: Adjoint)
 
 
 @inline_kernel
-def _smooth(
-    block: Block, legs: Memory, memory: FilterMemory, nodes: int, covariances: Switch
+def smooth_nodes(
+    block: Block,
+    legs: Memory,
+    memory: FilterMemory,
+    nodes: int,
+    covariances: Switch,
+    visit: Callable[..., None] | None,
+    more: object,
 ) -> None:
+    """`visit` is a kernel that gets the block, legs, memory, k, a `SmoothedNode` and `more`."""
     later, move, dqop = _begin(block, covariances)
     offset = later.state
     for k in range(nodes - 1, -1, -1):
         offset = _offset(block, memory, k, later, dqop)
-        if covariances is not None:
-            _keep_node(block, legs, memory, k, later, offset)
+        if visit is not None:
+            visit(block, legs, memory, k, _at_node(block, legs, k, later, offset), more)
         if k == 0:
             _keep_last_state(block, offset)
         move = _move_reference(block, k, offset, move)
@@ -127,19 +123,10 @@ def _smooth(
 
 @stage
 def smooth_reference(block: Block, legs: Memory, memory: FilterMemory, nodes: int) -> None:
-    _smooth(block, legs, memory, nodes, None)
+    smooth_nodes(block, legs, memory, nodes, None, None, None)
 
 
-@optional_stage
-def smooth_every_node(block: Block, legs: Memory, memory: FilterMemory, nodes: int) -> None:
-    """Also fill each node's `Smoothed`, for `smoothed_state`."""
-    _smooth(block, legs, memory, nodes, True)
-
-
-def smoothed_state(block: Block, memory: FilterMemory, k: Index) -> tuple[Vector, Matrix]:
-    """Node k's state and covariance. The compiler drops the elements that are not used."""
-    smoothed, node = (
-        Smoothed(memory.smoothed, k),
-        recall(block, History(memory.history, k), k, identity(5)),
-    )
-    return smoothed.state, smoothed_covariance(smoothed.later(), node, Track(block).dqop[1])
+def covariance_at(block: Block, memory: FilterMemory, k: Index, node: SmoothedNode) -> Matrix:
+    """The compiler drops the elements that are not used."""
+    filtered = recall(block, History(memory.history, k), k, identity(5))
+    return smoothed_covariance(node.later, filtered, Track(block).dqop[1])

@@ -17,7 +17,7 @@ from fastkf._fit.core.block import (
     measurements,
 )
 from fastkf._fit.core.node_update import hit_residuals
-from fastkf._fit.core.smoothing import damping, smoothed_state
+from fastkf._fit.core.smoothing import SmoothedNode, covariance_at, damping
 from fastkf._fit.inputs import Options
 from fastkf._fit.thresholds import CUT_ONE, CUT_TWO, HARMLESS_CHI2, UNDAMPED_PASSES, WEIGHT_CHANGE
 from fastkf._lanes import (
@@ -191,20 +191,13 @@ def drop_worst_hit(
 
 
 @inline
-def _measure_hit(block: Block, memory: FilterMemory, k: Index) -> None:
-    track = Track(block)
-    worst = where(k > 0, track.worst_chi2, 0.0)
-    chi2s = keep_hit_chi2(block, memory, k, *smoothed_state(block, memory, k))
+def measure_hits(block: Block, memory: FilterMemory, k: Index, node: SmoothedNode) -> None:
+    """Keep the unbiased residuals and chi2 of node k's hits."""
+    track, covariance = Track(block), covariance_at(block, memory, k, node)
+    worst, chi2s = track.worst_chi2, keep_hit_chi2(block, memory, k, node.state, covariance)
     for measured, chi2 in zip(measurements(block, k), chi2s, strict=True):
         worst = maximum(where(measured.precision > 0, chi2, 0.0), worst)
     track.worst_chi2 = worst
-
-
-@optional_stage
-def measure_hits(block: Block, memory: FilterMemory, nodes: int) -> None:
-    """Keep each hit's unbiased residual and chi2."""
-    for k in range(nodes):
-        _measure_hit(block, memory, k)
 
 
 @inline

@@ -22,6 +22,7 @@ from fastkf._fit.core.block import (
     kind_at,
 )
 from fastkf._fit.core.propagation import propagate_legs
+from fastkf._fit.core.smoothing import SmoothedNode
 from fastkf._lanes import (
     Index,
     Lanes,
@@ -90,13 +91,19 @@ def propagate_radiating(
     propagate_legs(block, propagator, nodes, medium, noise, eigen, _radiate)
 
 
-def _loss_terms(block: Block, legs: Memory, memory: FilterMemory, k: Index) -> Vector:
+@inline
+def keep_photon_terms(
+    block: Block, legs: Memory, memory: FilterMemory, k: Index, node: SmoothedNode
+) -> None:
     """Half the slope and curvature of the chi2 in node k's u, and its q/p over the reference's."""
-    smoothed, qop = Smoothed(memory.smoothed, k), Leg(legs, k, block.window).qop
-    later, dqop = smoothed.later(), QopEstimate(*Track(block).dqop)
+    qop, later, dqop = Leg(legs, k, block.window).qop, node.later, QopEstimate(*Track(block).dqop)
     coupling = later.sensitivity[4]
     information = qop * qop * (later.curvature[-1] - coupling * coupling * dqop.variance)
-    return -qop * later.state[4], information, smoothed.state[4] / qop
+    Smoothed(memory.smoothed, k).photon_terms = (
+        -qop * later.state[4],
+        information,
+        node.state[4] / qop,
+    )
 
 
 @inline
@@ -105,9 +112,9 @@ def _nothing(block: Block) -> Vector:
 
 
 @inline
-def _add_node(block: Block, legs: Memory, memory: FilterMemory, k: Index, so_far: Vector) -> Vector:
+def _add_node(block: Block, memory: FilterMemory, k: Index, so_far: Vector) -> Vector:
     """The track's radiation lengths, and the most that the hits say of any one node's loss."""
-    information = _loss_terms(block, legs, memory, k)[1]
+    information = Smoothed(memory.smoothed, k).photon_terms[1]
     more = so_far[0] + Node(block, k).radiator, maximum(information, so_far[1])
     return where(is_live(block, k), more, so_far)
 
@@ -138,7 +145,6 @@ def _begin(
 @inline
 def _weigh(
     block: Block,
-    legs: Memory,
     memory: FilterMemory,
     k: Index,
     sums: PhotonSums,
@@ -146,7 +152,7 @@ def _weigh(
 ) -> tuple[PhotonSums, Candidate]:
     track, node, live = Track(block), Node(block, k), is_live(block, k)
     (loss, variance), limit = node.photon, track.soft_limit
-    slope, information, ratio = _loss_terms(block, legs, memory, k)
+    slope, information, ratio = Smoothed(memory.smoothed, k).photon_terms
     shape, tail = node.radiator / math.log(2), exp(-limit)
     soft = shape * (1 - tail), shape * (1 - tail * (1 + limit))
 
@@ -198,14 +204,14 @@ def _free(block: Block, k: Index, candidate: Candidate, adopts: Mask) -> None:
 
 
 @optional_stage
-def weigh_photons(block: Block, legs: Memory, memory: FilterMemory, nodes: int) -> None:
+def weigh_photons(block: Block, memory: FilterMemory, nodes: int) -> None:
     """Set each node's loss u, a pure number, for the next pass."""
     totals = _nothing(block)
     for k in range(1, nodes):
-        totals = _add_node(block, legs, memory, k, totals)
+        totals = _add_node(block, memory, k, totals)
     sums, candidate = _begin(block, memory, nodes, totals)
     for k in range(1, nodes):
-        sums, candidate = _weigh(block, legs, memory, k, sums, candidate)
+        sums, candidate = _weigh(block, memory, k, sums, candidate)
     adopts = _adopt(block, sums, candidate)
     for k in range(1, nodes):
         _free(block, k, candidate, adopts)

@@ -4,9 +4,9 @@ import numpy as np
 
 from fastkf._detector.surfaces import BOTH_VIEWS
 from fastkf._fit.columns import HitResults
-from fastkf._fit.core.block import NODE, SMOOTHED, TRACK, Block, FilterMemory, Storage
+from fastkf._fit.core.block import NODE, SMOOTHED, TRACK, Block, FilterMemory, Smoothed, Storage
 from fastkf._fit.core.node_update import hit_residuals
-from fastkf._fit.core.smoothing import smoothed_state
+from fastkf._fit.core.smoothing import SmoothedNode, covariance_at
 from fastkf._fit.prepare.summary import UNUSED, Prepared
 from fastkf._lanes import (
     Index,
@@ -43,7 +43,7 @@ def blank_hits(out: HitResults, start: int, stop: int) -> None:
 
 
 @inline_kernel
-def _prefetch_results(out: HitResults, block: Block, k: int) -> None:
+def prefetch_results(out: HitResults, block: Block, k: int) -> None:
     """Called for each node k, this brings the lanes' output into the cache, a lane at a time.
 
     The smoother's arithmetic then hides the wait for memory.
@@ -59,22 +59,18 @@ def _prefetch_results(out: HitResults, block: Block, k: int) -> None:
 
 
 @inline
-def _keep_row(block: Block, memory: FilterMemory, rows: Memory, k: Index) -> None:
-    state, covariance = smoothed_state(block, memory, k)
-    residuals, (uu, _, vv) = hit_residuals(block, k, state, covariance)
-    numbers: Vector = (*pack(covariance), 0.0, *residuals, sqrt(uu), sqrt(vv))
-    starts = (lane_numbers(state[0]) * to_index(rows.shape[1]) + k) * SMOOTHED_ROW
-    in_lanes(rows).put_rows(starts, numbers)
-
-
-@optional_stage
 def keep_smoothed(
-    block: Block, memory: FilterMemory, nodes: int, rows: Memory, out: HitResults
+    block: Block, memory: FilterMemory, k: Index, node: SmoothedNode, rows: Memory
 ) -> None:
-    """Turn each node's covariance and residuals into a row, which `write_hits` copies whole."""
-    for k in range(nodes):
-        _prefetch_results(out, block, k)
-        _keep_row(block, memory, rows, k)
+    """Turn a node's covariance and residuals into a row, which `write_hits` copies whole."""
+    Smoothed(memory.smoothed, k).state, covariance = (
+        node.state,
+        covariance_at(block, memory, k, node),
+    )
+    residuals, (uu, _, vv) = hit_residuals(block, k, node.state, covariance)
+    numbers: Vector = (*pack(covariance), 0.0, *residuals, sqrt(uu), sqrt(vv))
+    starts = (lane_numbers(uu) * to_index(rows.shape[1]) + k) * SMOOTHED_ROW
+    in_lanes(rows).put_rows(starts, numbers)
 
 
 @inline

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastkf._detector.surfaces import BOTH_VIEWS
 from fastkf._fit.core.block import NODE, TRACK, Block, Node, Storage, Track
 from fastkf._fit.inputs import Layout, Options
 from fastkf._fit.prepare.selection import on_same_sensor
@@ -129,6 +128,8 @@ def _add_hit(
         field_of(prepared.hits, hit.row, name) for name in ("value", "precision", "dz")
     )
     put(NODE.rise, here, field_of(planes, hit.plane, "rise")[0] + dz)
+    paired = where((precisions[0] > 0) & (precisions[1] > 0), dense(1.0, dz), 0.0)
+    put(NODE.paired, here, paired)
     x, y = _source(block, sources, ORIGIN_X), _source(block, sources, ORIGIN_Y)
     for view, (value, precision, origin) in enumerate(zip(values, precisions, (x, y), strict=True)):
         measured = here & (precision > 0)
@@ -229,21 +230,21 @@ def pack_block(
             hit, extremes = _add_hit(block, k, sources, hit, extremes, prepared, planes, axes)
         if slots:
             _keep_full_precision(block, k)
-            for slot in range(NODE.paired, slots):
+            for slot in range(NODE.rival, slots):
                 _clear_slot(block, k, slot)
     _finish(block, extremes)
 
 
 @optional_stage
 def mark_rivals(block: Storage, prepared: Prepared, layout: Layout) -> None:
-    """Tell the robust fit which coordinates are one hit, and which hits compete."""
+    """Tell the robust fit which hits compete."""
     for lane in range(block.tracks.shape[2]):
-        if block.tracks[0, TRACK.nodes, lane]:
-            order = prepared.order[used_hits(prepared, int(block.tracks[0, TRACK.number, lane]))]
-            for i in range(len(order)):
-                k, views = prepared.node_of[order[i]], prepared.hits[order[i]]["views"]
-                block.nodes[k, NODE.paired, lane] = views == BOTH_VIEWS
-                if i and prepared.node_of[order[i - 1]] == k + 1:
-                    block.nodes[k + 1, NODE.rival, lane] = on_same_sensor(
+        index = int(block.tracks[0, TRACK.number, lane])
+        if block.tracks[0, TRACK.nodes, lane] and prepared.tracks[index]["tangled"]:
+            order = prepared.order[used_hits(prepared, index)]
+            for i in range(1, len(order)):
+                k = prepared.node_of[order[i - 1]]
+                if k == prepared.node_of[order[i]] + 1:
+                    block.nodes[k, NODE.rival, lane] = on_same_sensor(
                         order, i, prepared.hits, layout
                     )

@@ -83,6 +83,35 @@ def _number_nodes(
     return steady, max(finest_u, finest_v)
 
 
+@inline_kernel
+def _number_points(
+    track: np.void, start: int, stop: int, prepared: Prepared, layout: Layout, finest: float
+) -> int:
+    """`_number_nodes` for the usual track: sound points, each on a later station than the last.
+
+    Returns the sign of its steps, or 0 for any other track, and if a hit is beyond `finest`.
+    """
+    hits, planes, node_of = prepared.hits, layout.planes, prepared.node_of
+    first, last = (
+        planes[unsigned(max(hits[start]["plane"], 0))],
+        planes[unsigned(max(hits[stop - 1]["plane"], 0))],
+    )
+    end, flight = last["boundary"], 1 if last["boundary"] > first["boundary"] else -1
+    node = (end - first["boundary"]) * flight + 1
+    track["nodes"] = node
+    for row in range(start, stop):
+        hit, before = hits[unsigned(row)], node
+        if hit["status"] != Status.OK.value or hit["views"] != BOTH_VIEWS:
+            return 0
+        node_of[unsigned(row)] = node = (end - planes[unsigned(hit["plane"])]["boundary"]) * flight
+        if node >= before or hit["precision"][0] > finest or hit["precision"][1] > finest:
+            return 0
+    track["used"], track["coordinates"] = stop - start, 2 * (stop - start)
+    track["first_station"], track["last_station"] = first["station"], last["station"]
+    track["empty_stations"] = abs(first["station"] - last["station"]) + 1 - (stop - start)
+    return flight
+
+
 @stage
 def _untangle(
     track: np.void,
@@ -153,7 +182,7 @@ def prepare_track(
         prepared.offsets[index + 1],
     )
     order, hits = prepared.order[start:stop], prepared.hits
-    track["flags"] = track["written"] = track["nodes"] = 0
+    track["flags"] = track["tangled"] = track["written"] = track["nodes"] = 0
     track["curl_loss"] = 0.0
     if len(order) == 0:
         return Status.EMPTY.value
@@ -162,9 +191,14 @@ def prepare_track(
     for i in range(len(order)):
         order[unsigned(i)] = start + i
 
+    steady, finest = (
+        _number_points(track, start, stop, prepared, layout, options.finest_precision),
+        0.0,
+    )
     untangled = False
     while True:
-        steady, finest = _number_nodes(track, order, prepared, layout)
+        if untangled or not steady:
+            steady, finest = _number_nodes(track, order, prepared, layout)
         if np.isnan(finest):
             return _fault(order, hits)
         if finest > options.finest_precision:
@@ -175,6 +209,7 @@ def prepare_track(
         if plain and not (options.robust and track["empty_stations"] >= STRAY_GAP):
             track["flight"], track["final_station"] = steady, track["last_station"]
             break
+        track["tangled"] = 1
         used = _untangle(track, order, prepared, layout, options, cuts, scratch)
         if used <= 0:
             return Status.NO_DIRECTION.value if used else Status.TOO_FEW_HITS.value
