@@ -20,6 +20,7 @@ from fastkf._jobs.dask_client import cancel, check_client, reporting_loss
 from fastkf._jobs.stream import Job, check_first_tracks
 from fastkf._jobs.summary import cause_of, logger
 from fastkf._jobs.worker_check import check_this_worker, check_workers, own_version
+from fastkf._lanes.cpu import given_cores
 
 _TASKS_PER_THREAD = 4  # submitted at a time; each one's sums wait in a worker's memory
 
@@ -116,11 +117,13 @@ class FileHits:
 def _sum_range(shared: tuple[Job, Trial], entries: _FileRange) -> TrackSums:
     job, trial = shared
     # Dask already runs a task on each core.
-    return Summation(trial._replace(threads=trial.threads or 1)).total(_chunks(job, [entries]))
+    with given_cores(threads := trial.threads or 1):
+        return Summation(trial._replace(threads=threads)).total(_chunks(job, [entries]))
 
 
 def _survey_in_task(job: Job, file: _FileRange) -> _Survey:
-    return _survey(job.with_threads(job.fitter._threads or 1), file)
+    with given_cores(job.fitter._threads or 1):
+        return _survey(job, file)
 
 
 class _SumTask:

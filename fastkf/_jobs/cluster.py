@@ -36,6 +36,7 @@ from fastkf._jobs.stream import (
 )
 from fastkf._jobs.summary import FileResult, cause_of, failure
 from fastkf._jobs.worker_check import check_this_worker, check_workers, own_version
+from fastkf._lanes.cpu import given_cores
 
 _CHUNKS_PER_TASK = 8
 _STORED_BYTES_PER_HIT = 8  # typical of a compressed file
@@ -150,7 +151,8 @@ class _FitTask:
     def __call__(self, job: bytes, version: str) -> _Outcome:
         try:
             loaded = _load(job, version)
-            return self._step(loaded, self._source, _new_file(self._scratch), self._detail)
+            with given_cores(loaded.fitter._threads):
+                return self._step(loaded, self._source, _new_file(self._scratch), self._detail)
         except Exception as error:  # in the words that a local job would use
             return _Failure(cause_of(error).replace(str(self._source.file), self._given))
 

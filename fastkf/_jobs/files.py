@@ -22,6 +22,7 @@ from fastkf._jobs.output_folder import Outputs
 from fastkf._jobs.resume import finished_outputs
 from fastkf._jobs.stream import CHUNK_MB, Advance, Job, fit_file, hits_per_chunk, protect_friends
 from fastkf._jobs.summary import FileResult, JobSummary, cause_of, failure, logger
+from fastkf._lanes.cpu import given_cores
 
 _LISTED_FAILURES = 5
 _REMOTE_BYTES = 10**8  # what a file on a server counts for in the progress, unasked
@@ -171,7 +172,7 @@ class _Meter:
 
 def _fit_and_deliver(job: Job, outputs: Outputs, source: Address, advance: Advance) -> FileResult:
     output = outputs.pending[source]
-    with ExitStack() as stack:
+    with ExitStack() as stack, given_cores(job.fitter._threads):
         with job.open(source) as hits:  # on closing, it checks that the input has not changed
             protect_friends(hits, output)
             partial = stack.enter_context(workplace(output, folder=job.has_events_file))

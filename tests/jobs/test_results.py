@@ -1,6 +1,7 @@
 """A file's results do not depend on how it is stored, cut up or run."""
 
 import gzip
+import os
 import tracemalloc
 
 import awkward as ak
@@ -24,6 +25,7 @@ from fastkf._errors import InputError
 from fastkf._io.results.reader import read_results
 from fastkf._jobs.files import fit_files
 from fastkf._jobs.stream import PROBED_TRACKS
+from fastkf._lanes.cpu import usable_cores
 from fastkf._version import __version__
 
 HITS = sample()
@@ -195,3 +197,12 @@ def test_small_chunks_are_written_as_large_baskets(tmp_path, expected, threads):
         sizes = np.diff(file["tracks/qop"].entry_offsets)
     assert len(sizes) > 1
     assert sizes[:-1].min() >= 1000  # a chunk has 600 tracks
+
+
+def test_a_job_of_one_thread_would_compile_on_one_core(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(4), raising=False)
+    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
+    cores, fit = set(), Fitter.fit
+    monkeypatch.setattr(Fitter, "fit", lambda *a, **k: cores.add(usable_cores()) or fit(*a, **k))
+    fitted(write_ttree(tmp_path / "in", HITS), Fitter(threads=1))
+    assert (cores, usable_cores()) == ({1}, 4)
