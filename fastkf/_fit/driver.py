@@ -23,10 +23,10 @@ from fastkf._fit.hypotheses.sides import begin_sides
 from fastkf._fit.inputs import Setup
 from fastkf._fit.output.hits import SMOOTHED_ROW
 from fastkf._fit.passes import Workspace, run_pass
-from fastkf._fit.prepare.chord import STEEPNESSES
 from fastkf._fit.prepare.moving import move_tracks
 from fastkf._fit.prepare.ordering import SORT_KEYS
 from fastkf._fit.prepare.packing import SOURCE_ROWS, mark_rivals, pack_block, slots_in_use
+from fastkf._fit.prepare.preparation import GROUPS
 from fastkf._fit.prepare.projection import pin_unmeasured
 from fastkf._fit.prepare.summary import TRACK_SUMMARY, Prepared
 from fastkf._fit.schedule import ATTEMPTS, HELIX, UNWEIGHTED, line_up, prepare_attempt
@@ -185,7 +185,7 @@ def fit_tracks(
         )
         if nodes == 0:
             continue
-        waiting = queue[: line_up(queue, tracks, aligned_zeros((STEEPNESSES, nodes + 1), np.int64))]
+        waiting = queue[: line_up(queue, tracks, aligned_zeros((GROUPS, nodes + 1), np.int64))]
         width, per_hit_nodes = VECTOR_BYTES // medium.cells.itemsize, nodes * options.per_hit
         work = Workspace(
             new_propagator(nodes, medium.cells),

@@ -18,7 +18,7 @@ from fastkf._fit.prepare.ordering import SortMemory
 from fastkf._fit.prepare.preparation import NEEDS_DIGITS, NOT_TAKEN, prepare_track
 from fastkf._fit.prepare.summary import Prepared
 from fastkf._fit.thresholds import MAX_SHORTENINGS, POOR_SIGMAS, SUSPECT_CHI2
-from fastkf._lanes import Indices, Memory, Structs, by_reference, inline_kernel, stage
+from fastkf._lanes import Indices, Memory, Structs, by_reference, inline_kernel, stage, unsigned
 from fastkf._status import Flag, Status
 
 WHOLE, HELIX, SOFTER, SHORTENED = range(4)
@@ -41,8 +41,10 @@ def _may_be_softer(results: Results, out: int) -> bool:
 def _needs(attempt: int, results: Results, index: int, options: Options) -> bool:
     if attempt == WHOLE:
         return True
-    out = results.first + index
-    status = results.integers[ROW.status, out]
+    out = unsigned(results.first + index)
+    status, flags = results.integers[ROW.status, out], results.integers[ROW.flags, out]
+    if status == Status.OK.value and not flags & Flag.POOR_FIT.value:
+        return False
     failed = status == Status.DIVERGED.value or status == Status.NOT_CONVERGED.value
     if attempt == UNWEIGHTED:
         return options.robust and (failed or status == Status.TOO_FEW_HITS.value)

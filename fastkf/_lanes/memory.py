@@ -165,14 +165,16 @@ class Array:
             hint = self.builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=shape)
             self.builder.call(hint, [address, INT32(0), INT32(3), INT32(1)])  # read, L1, data
 
-    def rows(self, starts: Index, count: int, shift: Index = 0) -> tuple[Lanes, ...]:
-        """`count` consecutive elements from each lane's own start, plus a scalar `shift`.
+    def rows(
+        self, starts: Index, count: int, shift: Index = 0, scale: int = 1
+    ) -> tuple[Lanes, ...]:
+        """`count` consecutive elements from each lane's own start, times `scale`, plus `shift`.
 
         A short load a lane and a transposition are several times faster than gathers.
         """
         if isinstance(starts, int) or not starts.width:
-            return tuple(self[starts + shift + i] for i in range(count))
-        each = [start + shift for start in self.each_lane(starts)]
+            return tuple(self[starts * scale + shift + i] for i in range(count))
+        each = [start * scale + shift for start in self.each_lane(starts)]
         columns: list[ir.Value] = []
         for offset, size in _pieces(count, min(starts.width, SHUFFLE_BYTES // self._itemsize)):
             loaded = [self._read(start, size, offset) for start in each]
@@ -213,6 +215,5 @@ def field_of(records: Structs, rows: Index, name: str) -> tuple[Lanes, ...]:
     dtype, offset = (array.dtype.fields or {})[name][:2]
     size, count = dtype.base.itemsize, dtype.itemsize // dtype.base.itemsize
     assert math.gcd(array.dtype.itemsize, offset) % size == 0, "the field must be aligned"
-    return array.reinterpreted(dtype.base).rows(
-        rows * (array.dtype.itemsize // size), count, offset // size
-    )
+    numbers = array.reinterpreted(dtype.base)
+    return numbers.rows(rows, count, offset // size, array.dtype.itemsize // size)

@@ -1,7 +1,6 @@
 """Hits that are given in mm: points as x and y, and single views as u. They may be mixed."""
 
 import functools
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,32 +12,21 @@ from fastkf._errors import InputError
 from fastkf._lanes import (
     Index,
     Indices,
-    Lanes,
-    Mask,
     Memory,
+    Real,
     Structs,
-    Switch,
-    Truth,
-    any_lane,
-    clip,
     entry_point,
     field_of,
     in_lanes,
     inline,
     inline_kernel,
-    lane_count,
-    lane_numbers,
+    kernel,
     rare_stage,
-    to_index,
-    to_real,
     unsigned,
-    where,
 )
 from fastkf._lanes.decorators import KnownTypes
-from fastkf._maths.matrix import Vector, add_scaled
 from fastkf._measurements.matching import (
     POINT_RULE,
-    Z_BINS,
     Sensors,
     above_surface,
     distance_in_z,
@@ -66,9 +54,6 @@ from fastkf._measurements.table import (
 _NAMES = tuple(
     f"hit_{name}" for name in ("x", "y", "z", "u", "ex", "ey", "eu", "t", "layer", "view")
 )
-
-
-LANES = lane_count(float)
 
 
 class Coordinates(NamedTuple):
@@ -180,67 +165,69 @@ def _calibrate_hit(measurement: np.void, hits: Coordinates, i: int, sensors: Sen
             set_view(measurement, view, axis, u, error)
 
 
-def _point_row(x: Lanes, y: Lanes, z: Lanes, time: Lanes, sensors: Sensors) -> tuple[Vector, Mask]:
-    """The numbers of a `MEASUREMENT`, and whether the hit is of the kind that they suit."""
-    place = (z - field_of(sensors.planes, 0, "z")[0]) * sensors.bins_per_mm
-    plane = in_lanes(sensors.likely_plane)[to_index(clip(place, 0, Z_BINS - 1))]
-    (plane_z, single_z, window), per_x, per_y, (u, v, *precisions, _, _, rest) = (
-        field_of(sensors.point_rules, plane, name) for name in POINT_RULE.names or ()
-    )
-    values = add_scaled(add_scaled((u, v), x, per_x), y, per_y)
-    suits = (abs(z - plane_z) <= window) & (abs(x) + abs(y) < LARGEST)
-    return (*values, *precisions, where(z == single_z, 0.0, z - plane_z), time, rest), suits
-
-
 @inline
-def _calibrate_points(
-    columns: tuple[Memory, ...],
-    timed: Truth,
-    first: Index,
-    sensors: Sensors,
-    table: Structs,
-    alone: Switch,
-) -> Truth:
-    """A shortcut for usual hits: x, y and z on a level plane of two views. Says if all are such.
+def _point_values(rules: Structs, plane: Index, x: Real, y: Real, table: Structs, i: Index) -> None:
+    rule, size = in_lanes(rules).reinterpreted(float), MEASUREMENT.itemsize // 8
+    constant, per_x, per_y = (
+        rule.span(plane * (POINT_RULE.itemsize // 8), 4, at) for at in (0, 4, 8)
+    )
+    in_lanes(table).reinterpreted(float).store(i * size, constant + per_x * x + per_y * y)
+    in_lanes(table).reinterpreted(np.int64)[i * size + size - 1] = field_of(rules, plane, "ending")[
+        0
+    ]
 
-    It takes a vector of hits from `first` on, or that hit `alone`.
+
+@inline_kernel
+def _lies_at(rule: np.void, z: float) -> bool:
+    return z == rule["z"][0] or z == rule["z"][1]
+
+
+@inline_kernel
+def _calibrate_points(hits: Coordinates, sensors: Sensors, table: Structs, first: int) -> int:
+    """A shortcut for the usual hits: x, y and z on a level plane of two views.
+
+    It goes on from hit `first`, and returns the first that is of another kind. A track's next hit
+    is mostly on the next plane, so that is tried first.
     """
-    numbers = in_lanes(table).reinterpreted(float)
-    like = numbers.span(0, 0 if alone is not None else numbers.width)
-    x, y, z, time = (to_real(in_lanes(each).span(first, like.width), like) for each in columns)
-    row, suits = _point_row(x, y, z, where(timed, time, math.nan), sensors)
-    if alone is None:
-        numbers.put_rows((lane_numbers(x) + to_index(first)) * len(row), row)
-    else:
-        for i, number in enumerate(row):
-            numbers[first * len(row) + i] = number
-    return ~any_lane(~suits)
+    rules, plane, step = sensors.point_rules, 0, 0
+    for i in range(first, len(table)):
+        x, y, z = hits.x[unsigned(i)] * 1.0, hits.y[unsigned(i)] * 1.0, hits.z[unsigned(i)] * 1.0
+        plane, dz = plane + step, 0.0
+        if not (unsigned(plane) < unsigned(len(rules)) and _lies_at(rules[unsigned(plane)], z)):
+            before, plane = plane - step, plane_at_z(sensors, z)
+            if plane == NO_PLANE or sensors.planes[plane]["views"] != 2:
+                return i
+            step, site = 1 if plane > before else -1, sensors.planes[plane]
+            dz = 0.0 if z == site["single_z"] else z - site["z"]
+        if not abs(x) + abs(y) < LARGEST:
+            return i
+        _point_values(rules, plane, x, y, table, i)
+        table[unsigned(i)]["dz"], table[unsigned(i)]["time"] = dz, entry(hits.t, i)
+    return len(table)
 
 
 @rare_stage
-def _calibrate_any(
-    hits: Coordinates, sensors: Sensors, table: Structs, points: bool, first: int
+def _calibrate_others(
+    hits: Coordinates, sensors: Sensors, table: Structs, first: int, stop: int
 ) -> None:
-    columns, timed = (hits.x, hits.y, hits.z, hits.t if len(hits.t) else hits.z), len(hits.t) > 0
-    for i in range(first, len(table)):
-        if not (points and _calibrate_points(columns, timed, i, sensors, table, True)):
-            _calibrate_hit(table[i], hits, i, sensors)
+    for i in range(first, stop):
+        _calibrate_hit(table[i], hits, i, sensors)
+
+
+@kernel
+def _calibrate(hits: Coordinates, sensors: Sensors, table: Structs) -> None:
+    points, done = len(hits.u) + len(hits.ex) + len(hits.layer) + len(hits.view_number) == 0, 0
+    while done < len(table):
+        other = _calibrate_points(hits, sensors, table, done) if points else 0
+        done = other + 1 if points else len(table)
+        if other < len(table):
+            _calibrate_others(hits, sensors, table, other, done)
 
 
 @entry_point
 def calibrate(hits: Coordinates, sensors: Sensors, table: Structs) -> None:
     """Fill one row of the table for each hit."""
-    points = len(hits.u) + len(hits.ex) + len(hits.layer) + len(hits.view_number) == 0
-    columns, timed = (hits.x, hits.y, hits.z, hits.t if len(hits.t) else hits.z), len(hits.t) > 0
-    done = 0
-    while points and LANES <= len(table) > done:
-        first = min(done, len(table) - LANES)
-        if not _calibrate_points(columns, timed, first, sensors, table, None):
-            done = first
-            break
-        done = first + LANES
-    if done < len(table):
-        _calibrate_any(hits, sensors, table, points, done)
+    _calibrate(hits, sensors, table)
 
 
 _MACHINE_CODE = KnownTypes()

@@ -24,14 +24,15 @@ SENSOR = np.dtype(
 )
 
 
-# What turns a point into a measurement on a level plane of two views: for each view, its value is
-# the template's plus `per_x` x plus `per_y` y.
+# What turns a point on a level plane of two views into a measurement. Its values and precisions,
+# as one vector, are `constant` + x `per_x` + y `per_y`.
 POINT_RULE = np.dtype(
     [
-        ("place", "f8", (3,)),  # z, single_z and window, which is negative on any other plane
-        ("per_x", "f8", (2,)),
-        ("per_y", "f8", (2,)),
-        ("template", "f8", (MEASUREMENT.itemsize // 8,)),  # a MEASUREMENT, as plain numbers
+        ("constant", "f8", (4,)),
+        ("per_x", "f8", (4,)),
+        ("per_y", "f8", (4,)),
+        ("z", "f8", (2,)),  # as float32 and as float64 hold it; NaN on any other plane
+        ("ending", "i8"),  # the bytes of a MEASUREMENT from its `drift` on
     ]
 )
 
@@ -50,13 +51,16 @@ class Sensors(NamedTuple):
 
 
 def _point_rules(planes: Structs, views: Structs) -> Structs:
-    rules, template = np.zeros(len(planes), POINT_RULE), np.zeros(len(planes), MEASUREMENT)
-    template["value"], template["precision"] = views["shift"], views["precision"]
-    template["plane"], template["views"] = np.arange(len(planes)), BOTH_VIEWS
-    window = np.where(planes["views"] == 2, planes["window"], -1)
-    rules["place"] = np.stack([planes["z"], planes["single_z"], window], axis=1)
-    rules["per_x"], rules["per_y"] = views["scale"] * views["cos"], views["scale"] * views["sin"]
-    rules["template"] = template.view(float).reshape(len(planes), -1)
+    rules, ending = np.zeros(len(planes), POINT_RULE), np.zeros(len(planes), MEASUREMENT)
+    rules["constant"] = np.hstack([views["shift"], views["precision"]])
+    rules["per_x"][:, :2], rules["per_y"][:, :2] = (
+        views["scale"] * views["cos"],
+        views["scale"] * views["sin"],
+    )
+    suits = (planes["views"] == 2) & (planes["window"] >= 0)
+    rules["z"] = np.where(suits, [planes["single_z"], planes["z"]], np.nan).T
+    ending["plane"], ending["views"] = np.arange(len(planes)), BOTH_VIEWS
+    rules["ending"] = ending.view(np.int64).reshape(len(planes), -1)[:, -1]
     return rules
 
 

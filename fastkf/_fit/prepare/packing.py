@@ -18,6 +18,7 @@ from fastkf._lanes import (
     Mask,
     Real,
     Structs,
+    Switch,
     any_lane,
     dense,
     field_of,
@@ -39,7 +40,7 @@ from fastkf._status import Flag
 # The rows of `sources`, with one column a lane. A place is an index into `Prepared.order`.
 FIRST_PLACE, LAST_PLACE, FLIGHT, ORIGIN_X, ORIGIN_Y = SOURCES = range(5)
 SOURCE_ROWS = len(SOURCES)
-HITS_AHEAD = 5  # whose memory is asked for: sorted tracks lie all over the input
+HITS_AHEAD = 8  # at a track's end, whose memory is asked for: sorted tracks lie all over the input
 PER_HIT_SLOTS, ALL_SLOTS = NODE.photon, Node.SIZE
 
 
@@ -50,6 +51,7 @@ class NextHit(NamedTuple):
     row: Lanes
     node: Lanes  # -1 if none is left
     plane: Lanes
+    boundary: Lanes  # of cells, on which its station lies
 
 
 @inline_kernel
@@ -62,11 +64,14 @@ def _source(block: Block, sources: Floats, row: int) -> Lanes:
     return in_lanes(sources).span(0, block.window.stride, row * block.window.stride)
 
 
-def _hit_at(place: Lanes, block: Block, sources: Floats, prepared: Prepared) -> NextHit:
+def _hit_at(
+    place: Lanes, block: Block, sources: Floats, prepared: Prepared, planes: Structs
+) -> NextHit:
     first = to_index(_source(block, sources, FIRST_PLACE))
     row = in_lanes(prepared.order)[maximum(place, first)]
     node = where(place >= first, in_lanes(prepared.node_of)[row], -1)
-    return NextHit(place, row, node, to_index(field_of(prepared.hits, row, "plane")[0]))
+    plane = to_index(field_of(prepared.hits, row, "plane")[0])
+    return NextHit(place, row, node, plane, field_of(planes, plane, "boundary")[0])
 
 
 @inline
@@ -74,27 +79,28 @@ def _start(
     block: Block, sources: Floats, prepared: Prepared, planes: Structs
 ) -> tuple[NextHit, Lanes, Vector]:
     """The last hit, its cell boundary, and the least and greatest precision so far."""
-    hit = _hit_at(to_index(_source(block, sources, LAST_PLACE)), block, sources, prepared)
+    hit = _hit_at(to_index(_source(block, sources, LAST_PLACE)), block, sources, prepared, planes)
     extremes = dense((math.inf, 0.0), _source(block, sources, FLIGHT))
-    return hit, field_of(planes, hit.plane, "boundary")[0], extremes
+    return hit, hit.boundary, extremes
+
+
+def _put(block: Block, k: Index, slot: int, mask: Mask, value: Real, keep: bool) -> None:
+    """Set a slot of node k in these lanes. The others `keep` theirs, or else get 0."""
+    nodes, at = in_lanes(block.nodes), (k * Node.SIZE + slot) * block.window.stride
+    nodes.store(
+        at, where(mask, value, to_real(nodes.span(at, block.window.stride), value) if keep else 0.0)
+    )
 
 
 @inline
-def _open_node(
-    block: Block,
-    k: Index,
-    sources: Floats,
-    hit: NextHit,
-    boundary: Lanes,
-    planes: Structs,
-    kinds: NDArray[np.int32],
+def _cross_cell(
+    block: Block, k: Index, sources: Floats, hit: NextHit, boundary: Lanes, kinds: NDArray[np.int32]
 ) -> Lanes:
-    """Make node k, with no hit yet: one cell on, unless the next hit is on the same station."""
-    flight, node = to_index(_source(block, sources, FLIGHT)), Node(block, k)
-    moves = field_of(planes, hit.plane, "boundary")[0] != boundary
+    """Node k lies one cell on, unless the next hit is on the same station."""
+    flight, moves = to_index(_source(block, sources, FLIGHT)), hit.boundary != boundary
     # Propagation runs against the flight: down through the cell below, or up through that above.
     place = where(moves, 2 * boundary + where(flight > 0, -2 * flight, -flight), 0)
-    node.kind, node.rise, node.precision = where(moves, in_lanes(kinds)[place], 0), 0.0, (0.0, 0.0)
+    Node(block, k).kind = where(moves, in_lanes(kinds)[place], 0)
     return where(moves, boundary - flight, boundary)
 
 
@@ -111,40 +117,65 @@ def _add_hit(
     hit: NextHit,
     extremes: Vector,
     prepared: Prepared,
-    planes: Structs,
-    axes: Structs,
+    layout: Layout,
+    second: Switch,
 ) -> tuple[NextHit, Vector]:
-    """Put the next hit into node k, in the lanes where it belongs there."""
-    here, (least, most) = hit.node == k, extremes
-    following = _hit_at(where(here, hit.place - 1, hit.place), block, sources, prepared)
-    for row in in_lanes(prepared.hits).each_lane(hit.row):
-        in_lanes(prepared.hits).prefetch(row - HITS_AHEAD, 1)
-
-    def put(slot: int, mask: Mask, value: Real) -> None:
-        nodes, at = in_lanes(block.nodes), (k * Node.SIZE + slot) * block.window.stride
-        nodes.store(at, where(mask, value, to_real(nodes.span(at, block.window.stride), value)))
-
+    """Put the next hit into node k, in the lanes where it belongs there: its first or `second`."""
+    here, (least, most), keep = hit.node == k, extremes, second is not None
+    following = _hit_at(
+        where(here, hit.place - 1, hit.place), block, sources, prepared, layout.planes
+    )
     values, precisions, (dz,) = (
         field_of(prepared.hits, hit.row, name) for name in ("value", "precision", "dz")
     )
-    put(NODE.rise, here, field_of(planes, hit.plane, "rise")[0] + dz)
-    paired = where((precisions[0] > 0) & (precisions[1] > 0), dense(1.0, dz), 0.0)
-    put(NODE.paired, here, paired)
     x, y = _source(block, sources, ORIGIN_X), _source(block, sources, ORIGIN_Y)
+    if not keep:  # two hits in one node have the same z
+        _put(block, k, NODE.rise, here, field_of(layout.planes, hit.plane, "rise")[0] + dz, keep)
+        _put(block, k, NODE.paired, here & (minimum(*precisions) > 0), dense(1.0, dz), keep)
     for view, (value, precision, origin) in enumerate(zip(values, precisions, (x, y), strict=True)):
         measured = here & (precision > 0)
         if block.stereo is not None:
             cos, sin = (
-                field_of(axes, 2 * hit.plane + view, name)[0] for name in ("true_cos", "true_sin")
+                field_of(layout.axes, 2 * hit.plane + view, name)[0]
+                for name in ("true_cos", "true_sin")
             )
-            put(NODE.cos + view, measured, cos)
-            put(NODE.sin + view, measured, sin)
+            _put(block, k, NODE.cos + view, measured, cos, keep)
+            _put(block, k, NODE.sin + view, measured, sin, keep)
             origin = cos * x + sin * y
-        put(NODE.value + view, measured, value - origin)
-        put(NODE.precision + view, measured, precision)
+        _put(block, k, NODE.value + view, measured, value - origin, keep)
+        _put(block, k, NODE.precision + view, measured, precision, keep)
         least = minimum(where(measured, precision, least), least)
-        most = maximum(where(measured, precision, most), most)
+        most = maximum(where(measured, precision, 0.0), most)
     return following, (least, most)
+
+
+@inline
+def _pack_regular(
+    block: Block,
+    k: Index,
+    sources: Floats,
+    extremes: Vector,
+    hits: Structs,
+    layout: Layout,
+    last: Lanes,
+) -> Vector:
+    """Node k of tracks whose every node is one point. `last` is their last hits' cell boundary."""
+    first, end, flight = (
+        to_index(_source(block, sources, row)) for row in (FIRST_PLACE, LAST_PLACE, FLIGHT)
+    )
+    row, node = (
+        maximum(end - to_index(k), first),
+        Node(block, k),
+    )  # a shorter track repeats its first
+    values, precisions = field_of(hits, row, "value"), field_of(hits, row, "precision")
+    place = 2 * (last - flight * (end - row)) + minimum(flight, 0)
+    node.kind = where(k > 0, in_lanes(layout.kinds)[where(row < end, place, 0)], 0)
+    node.value = (
+        values[0] - _source(block, sources, ORIGIN_X),
+        values[1] - _source(block, sources, ORIGIN_Y),
+    )
+    node.rise, node.paired, node.precision = 0.0, 1.0, precisions
+    return minimum(minimum(*precisions), extremes[0]), maximum(maximum(*precisions), extremes[1])
 
 
 @inline
@@ -210,24 +241,28 @@ def pack_block(
     block: Block, queue: Indices, sources: Floats, prepared: Prepared, layout: Layout, slots: int
 ) -> None:
     """Put the first tracks of the queue into the lanes, which are all free."""
-    nodes = 0
+    nodes, regular = 0, block.stereo is None
     for lane in range(sources.shape[1]):
         index = queue[min(lane, len(queue) - 1)]  # an idle lane repeats the last track's nodes
         track, places = prepared.tracks[index], used_hits(prepared, index)
         sources[FIRST_PLACE, lane], sources[LAST_PLACE, lane] = places.start, places.stop - 1
         sources[ORIGIN_X, lane], sources[ORIGIN_Y, lane] = track["x"], track["y"]
         sources[FLIGHT, lane], nodes = track["flight"], max(nodes, track["nodes"])
+        regular &= track["regular"] > 0
         if lane < len(queue):
             _pack_summary(block, lane, index, prepared, layout)
         if lane + sources.shape[1] < len(queue):
             _prefetch_track(queue[lane + sources.shape[1]], prepared)
 
-    planes, axes, kinds = layout.planes, layout.axes, layout.kinds
-    hit, boundary, extremes = _start(block, sources, prepared, planes)
+    hit, boundary, extremes = _start(block, sources, prepared, layout.planes)
     for k in range(nodes):
-        boundary = _open_node(block, k, sources, hit, boundary, planes, kinds)
-        while _has_hit(hit, k):
-            hit, extremes = _add_hit(block, k, sources, hit, extremes, prepared, planes, axes)
+        if regular:
+            extremes = _pack_regular(block, k, sources, extremes, prepared.hits, layout, boundary)
+        else:
+            boundary = _cross_cell(block, k, sources, hit, boundary, layout.kinds)
+            hit, extremes = _add_hit(block, k, sources, hit, extremes, prepared, layout, None)
+            if _has_hit(hit, k):
+                hit, extremes = _add_hit(block, k, sources, hit, extremes, prepared, layout, True)
         if slots:
             _keep_full_precision(block, k)
             for slot in range(NODE.rival, slots):

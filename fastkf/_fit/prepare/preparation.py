@@ -5,7 +5,7 @@ import numpy as np
 from fastkf._detector.surfaces import BOTH_VIEWS
 from fastkf._fit.hypotheses.curl import curl_loss
 from fastkf._fit.inputs import Layout, Options
-from fastkf._fit.prepare.chord import end_point, keep_chord, steepness
+from fastkf._fit.prepare.chord import STEEPNESSES, end_point, keep_chord, steepness
 from fastkf._fit.prepare.ordering import (
     AS_GIVEN,
     SORTED,
@@ -22,6 +22,7 @@ from fastkf._lanes import Structs, inline_kernel, kernel, stage, unsigned
 from fastkf._measurements.table import NO_PLANE
 from fastkf._status import Flag, Status
 
+GROUPS = 2 * STEEPNESSES  # of like tracks: each class of slope, irregular and then regular
 NEEDS_DIGITS = -1  # in place of a status: the track is to be fitted in a higher precision
 NOT_TAKEN = -2  # likewise: the present attempt leaves the track alone
 
@@ -98,17 +99,20 @@ def _number_points(
     )
     end, flight = last["boundary"], 1 if last["boundary"] > first["boundary"] else -1
     node = (end - first["boundary"]) * flight + 1
-    track["nodes"] = node
+    track["nodes"], level = node, True
     for row in range(start, stop):
         hit, before = hits[unsigned(row)], node
         if hit["status"] != Status.OK.value or hit["views"] != BOTH_VIEWS:
             return 0
-        node_of[unsigned(row)] = node = (end - planes[unsigned(hit["plane"])]["boundary"]) * flight
+        plane = planes[unsigned(hit["plane"])]
+        node_of[unsigned(row)] = node = (end - plane["boundary"]) * flight
+        level &= plane["rise"] + hit["dz"] == 0
         if node >= before or hit["precision"][0] > finest or hit["precision"][1] > finest:
             return 0
     track["used"], track["coordinates"] = stop - start, 2 * (stop - start)
     track["first_station"], track["last_station"] = first["station"], last["station"]
     track["empty_stations"] = abs(first["station"] - last["station"]) + 1 - (stop - start)
+    track["regular"] = level and track["nodes"] == stop - start
     return flight
 
 
@@ -164,7 +168,8 @@ def _summarise(
         return Status.TOO_FEW_HITS.value
     first = end_point(order, hits, layout, 0, 1)
     keep_chord(track, first, end_point(order, hits, layout, len(order) - 1, -1), layout)
-    track["group"] = steepness(hits[order[len(order) * 2 // 3]], hits[order[-1]], layout)
+    slope = steepness(hits[order[len(order) * 2 // 3]], hits[order[-1]], layout)
+    track["group"] = slope + STEEPNESSES * track["regular"]
     return Status.OK.value
 
 
@@ -182,7 +187,7 @@ def prepare_track(
         prepared.offsets[index + 1],
     )
     order, hits = prepared.order[start:stop], prepared.hits
-    track["flags"] = track["tangled"] = track["written"] = track["nodes"] = 0
+    track["flags"] = track["regular"] = track["tangled"] = track["written"] = track["nodes"] = 0
     track["curl_loss"] = 0.0
     if len(order) == 0:
         return Status.EMPTY.value
@@ -209,7 +214,7 @@ def prepare_track(
         if plain and not (options.robust and track["empty_stations"] >= STRAY_GAP):
             track["flight"], track["final_station"] = steady, track["last_station"]
             break
-        track["tangled"] = 1
+        track["regular"], track["tangled"] = 0, 1
         used = _untangle(track, order, prepared, layout, options, cuts, scratch)
         if used <= 0:
             return Status.NO_DIRECTION.value if used else Status.TOO_FEW_HITS.value

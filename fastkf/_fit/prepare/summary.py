@@ -22,6 +22,7 @@ TRACK_SUMMARY = np.dtype(
         ("last_station", "i4"),
         ("final_station", "i4"),  # of the very last hit, which may come after a turn
         ("group", "i4"),  # of like tracks, which share blocks
+        ("regular", "i4"),  # 1 if each of its nodes is one point, at its station's z
         ("tangled", "i4"),  # 1 if its hits had to be ordered or selected
         ("may_stop", "i4"),  # 0 if its end is known to be no stop
         ("written", "i4"),  # 1 once this attempt has written a result
