@@ -212,7 +212,7 @@ def _pieces(count: int, width: int) -> list[tuple[int, int]]:
 def field_of(records: Structs, rows: Index, name: str) -> tuple[Lanes, ...]:
     """The numbers of one field of each lane's record, for an inline function."""
     array = in_lanes(records)
-    dtype, offset = (array.dtype.fields or {})[name][:2]
+    dtype, offset = cast(Any, array.dtype).fields[name][:2]
     size, count = dtype.base.itemsize, dtype.itemsize // dtype.base.itemsize
     assert math.gcd(array.dtype.itemsize, offset) % size == 0, "the field must be aligned"
     numbers = array.reinterpreted(dtype.base)

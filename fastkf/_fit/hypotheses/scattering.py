@@ -122,7 +122,8 @@ def _advance(
         transport, unpack(before.covariance), symmetric(4, lambda i, j: source * noise[i][j])
     )
 
-    state, terms = apply(transport, before.state), (0.0,) * 3
+    state = apply(transport, before.state)
+    terms: Vector = (0.0,) * 3
     for update in recall(block, history, k, identity(5)).updates:
         state, covariance, own = _update(state, covariance, *update)
         terms = add_scaled(terms, 1.0, own)

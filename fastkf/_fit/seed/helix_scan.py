@@ -16,7 +16,7 @@ from fastkf._fit.thresholds import (
     SCAN_STEP,
     SCAN_TURNS,
 )
-from fastkf._lanes import Floats, Real, dense, inline, inline_kernel, kernel, rare_stage
+from fastkf._lanes import Floats, Real, dense, inline, inline_kernel, kernel, rare_stage, scalar
 from fastkf._maths.matrix import Vector
 from fastkf._propagation.tables import Cell, Medium
 
@@ -124,7 +124,7 @@ def _seed_helix(block: Block, lane: int, medium: Medium, work: Floats) -> None:
         work[k] = work[k - 1] + dz + kept[k, NODE.rise, lane] - kept[k - 1, NODE.rise, lane]
         bx, by, bz = _field(medium.field, x, y, np.float64(z + work[k] - dz / 2))
         integral += bz * cell[MAGNETISED] * cell[CORE]
-        across_z += np.sqrt(bx * bx + by * by) * cell[MAGNETISED] * cell[CORE]
+        across_z += np.sqrt(scalar(bx * bx + by * by)) * cell[MAGNETISED] * cell[CORE]
     if not abs(integral) > across_z:  # it runs in no solenoid, so its first fit stands
         slots[TRACK.nodes, lane] = 0
         return

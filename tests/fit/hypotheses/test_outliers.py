@@ -3,6 +3,7 @@
 import awkward as ak
 import numpy as np
 import pytest
+from helices import Telescope, Z, beam, in_field, pixels, uniform
 from tracks import (
     assert_identical,
     changed,
@@ -117,3 +118,25 @@ def test_a_stray_hit_far_beyond_the_end_is_left_out():
     tracks = fastkf.fit(longer, robust=True)
     assert ak.all(tracks["hit_weight"][:, -1] == 0)
     assert np.quantile(distance(tracks, fastkf.fit(events, robust=True)), 0.9) < 1e-9
+
+
+@pytest.mark.parametrize("field", [(0, 0, 0), (0, 1, 0)])
+@pytest.mark.parametrize("plane", range(len(Z)))
+def test_a_stray_hit_on_any_plane_of_a_thin_telescope_is_dropped_alone(plane, field):
+    rng, telescope = np.random.default_rng(1), Telescope.of_points(Z, 0.005, uniform(field), 0.05)
+    values = telescope.sample(beam(rng, 60, 5.0, slope=0.001), rng)[0]
+    values[:, 2 * plane : 2 * plane + 2] += rng.choice([-1, 1], (60, 2)) * rng.uniform(
+        0.3, 10, (60, 2)
+    )
+    fitter = fastkf.Fitter(in_field(pixels(Z, 0.005, 0.05), field), robust=True, momentum=5)
+    dropped = np.asarray(fitter.fit(*telescope.points(values))["hit_weight"]) < 0.5
+    assert (dropped == (np.arange(len(Z)) == plane)).all(axis=1).mean() > 0.95
+
+
+def test_a_track_whose_every_hit_looks_wrong_is_kept_and_flagged():
+    rng = np.random.default_rng(2)
+    hits = Telescope.of_points(Z, 0.01, None).points(rng.normal(0, 0.5, (100, 2 * len(Z))))
+    tracks = fastkf.Fitter(in_field(pixels(), (0, 0, 0)), robust=True, smooth=True).fit(*hits)
+    assert (tracks["status"] == 0).all()
+    assert (has(tracks, Flag.POOR_FIT) | has(tracks, Flag.OUTLIERS)).all()
+    assert np.isfinite(np.asarray(tracks["residual_u_error"])).all()

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from helices import Z, in_field, pixels
 from tracks import DATA, KAPPA, assert_identical, core_width, errors, geant4, has, pulls, stack
 
 import fastkf
@@ -70,3 +71,11 @@ def test_an_electron_behind_a_radiation_length_has_a_status_and_no_range():
     assert track["status"][0] == Status.SHOWERED
     with pytest.raises(InputError, match="no range"):
         Fitter(TELESCOPE, particle="electron", range=True)
+
+
+@pytest.mark.parametrize("momentum", [0.005, 0.01, 0.03, 0.05])
+def test_a_slow_electron_is_fitted_at_its_momentum(momentum):
+    detector = in_field(pixels(silicon=0.1), (0, 0, 0))
+    hits = {"hit_x": 0.05 * Z, "hit_y": 0.02 * Z, "hit_z": Z}
+    tracks = fastkf.fit(hits, detector, offsets=[0, len(Z)], particle="electron", momentum=momentum)
+    assert (tracks["tx"][0], tracks["p"][0]) == pytest.approx((0.05, momentum), rel=0.01)

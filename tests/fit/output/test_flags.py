@@ -56,3 +56,27 @@ def test_hits_that_are_no_track_get_a_status(field, sigma):
     tracks = fastkf.Fitter(in_field(pixels(sigma=sigma), field)).fit(*hits)
     assert set(tracks["status"]) <= {Status.DIVERGED, Status.NOT_CONVERGED, Status.LOST}
     assert np.isnan(tracks["qop"]).all()
+
+
+@pytest.mark.parametrize("field", [(0, 0, 0), (0, 1, 0), (0, 0, 2)])
+def test_a_fit_is_poor_if_a_hit_is_far_off_and_hardly_ever_else(field):
+    rng, telescope = np.random.default_rng(5), Telescope.of_points(Z, 0.01, uniform(field))
+    values = rng.normal(telescope.measured(telescope.path(beam(rng, 2000, 2.0))), 0.01)
+    values[:100, 6] += 0.15
+    tracks = fastkf.Fitter(in_field(pixels(), field)).fit(*telescope.points(values))
+    assert (tracks["status"] == 0).all()
+    assert has(tracks, Flag.POOR_FIT)[:100].all()
+    assert has(tracks, Flag.POOR_FIT)[100:].sum() <= 1
+
+
+def test_a_solenoid_far_from_a_track_does_not_make_it_lost():
+    """Its chi2/ndf is beyond the limit for a solenoid, and within that for a dipole."""
+    values = np.zeros((3, 2, 2, 3))
+    values[..., 1], values[2, ..., 2] = 1.0, 50.0
+    field = fastkf.FieldMap(values, (-1e3, -1e3, -1e3), (2e3, 2e3, 3e3))
+    telescope = Telescope.of_points(Z, 0.01, uniform((0, 1, 0)))
+    exact = telescope.measured(telescope.path(beam(np.random.default_rng(6), 20, 2.0)))
+    exact[:, 7] += 0.6
+    tracks = fastkf.Fitter(in_field(pixels(), field)).fit(*telescope.points(exact))
+    assert (tracks["chi2"] > 100 * tracks["ndf"]).all()
+    assert has(tracks, Flag.POOR_FIT).all()
