@@ -108,12 +108,16 @@ class Telescope(NamedTuple):
             angles
         )
 
-    def sample(self, first, rng):
-        """The measurements of these tracks, and their least-squares `Solution`."""
+    def draw(self, first, rng):
+        """The measurements of these tracks, and their true parameters."""
         kicks = 4 * (self.z.shape[-1] - 1) * bool(self.silicon)
         truth = np.hstack([first, rng.normal(size=(len(first), kicks))])
         exact = self.measured(self.path(truth))
-        values = exact + self.sigma * rng.normal(size=exact.shape)
+        return exact + self.sigma * rng.normal(size=exact.shape), truth
+
+    def sample(self, first, rng):
+        """The measurements of these tracks, and their least-squares `Solution`."""
+        values, truth = self.draw(first, rng)
         return values, self.solve(values, truth)
 
     def solve(self, values, parameters, free=5):

@@ -124,7 +124,7 @@ def test_a_stray_hit_far_beyond_the_end_is_left_out():
 @pytest.mark.parametrize("plane", range(len(Z)))
 def test_a_stray_hit_on_any_plane_of_a_thin_telescope_is_dropped_alone(plane, field):
     rng, telescope = np.random.default_rng(1), Telescope.of_points(Z, 0.005, uniform(field), 0.05)
-    values = telescope.sample(beam(rng, 60, 5.0, slope=0.001), rng)[0]
+    values = telescope.draw(beam(rng, 60, 5.0, slope=0.001), rng)[0]
     values[:, 2 * plane : 2 * plane + 2] += rng.choice([-1, 1], (60, 2)) * rng.uniform(
         0.3, 10, (60, 2)
     )

@@ -72,7 +72,7 @@ def test_one_hard_scatter_does_not_halve_p(z, kink):
 @pytest.mark.parametrize("field", [NO_FIELD, (0, 1, 0)])
 def test_where_the_hits_cannot_see_the_scattering_it_changes_nothing(field):
     rng, telescope = np.random.default_rng(4), Telescope.of_points(Z, 1.0, uniform(field), 0.01)
-    hits = telescope.points(telescope.sample(beam(rng, 50, 1.0), rng)[0])
+    hits = telescope.points(telescope.draw(beam(rng, 50, 1.0), rng)[0])
     plain, with_it = (
         fastkf.Fitter(in_field(pixels(Z, 1.0, 0.01), field), scattering=on).fit(*hits)
         for on in (False, True)
@@ -89,7 +89,7 @@ def test_geant4_muons_are_resolved_better_and_keep_true_errors(more):
         core_width(np.abs(events.true_qop.to_numpy() / each["qop"])[each["status"] == 0])
         for each in (plain, with_it)
     ]
-    assert widths[1] < 0.95 * widths[0]
+    assert widths[1] < (1 if "range" in more else 0.9) * widths[0]  # a range leaves less to gain
     assert core_width(pulls(with_it, events)) == pytest.approx(1, abs=0.15)
 
 
