@@ -74,6 +74,7 @@ class Track(Record):
     loss_beyond = Slot()  # see BEYOND
     distance_beyond = Slot()
     curl_loss = Slot()
+    loss_to_exit = Slot()  # the least on any way out, if dead areas hide its end; else 0
     # The iteration.
     mode = Slot()
     qop = Slot()  # of the reference at node 0

@@ -84,7 +84,12 @@ def _solve(block: Block, ranges: Ranges, options: Options) -> None:
     track.last_dqop = where(track.mode == STOPPED, with_range, fitted)
     track.residual_loss, track.range_information = left.mip_loss, information
     track.freedoms = track.freedoms - where(straight | uses_range, 0.0, dense(1.0, information))
-    track.raise_flag(Flag.STOPPED, stops)
+    # Dead areas may hide the planes' verdict. The momentum at the last hit can then show the stop.
+    left_over = (1 - free.value / track.qop) / abs(track.qop)
+    margin = limits.WITHIN_REACH * sqrt(free.variance) / (track.qop * track.qop)
+    trapped = left_over + margin < momentum_of_range(ranges, track.loss_to_exit)[0]
+    hidden = (track.mode == FREE) & (track.loss_to_exit > 0) & trapped & (left_over - margin < most)
+    track.raise_flag(Flag.STOPPED, stops | hidden)
     track.raise_flag(Flag.RANGE_USED, uses_range)
     track.raise_flag(Flag.STRAIGHT, track.mode >= STRAIGHT)
 

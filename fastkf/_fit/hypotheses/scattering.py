@@ -167,8 +167,11 @@ def _conclude(block: Block, tangent: Tangent, sums: Vector) -> None:
     # The relative change of the track's mean q/p, for each unit of q/p at the last hit.
     relative = (1 / track.qop + tangent.qop / track.first_reference[4]) / 2
     bending = Chi2Terms(*track.terms)
-    factor = 1 + relative * bending.pull / bending.information  # on the reference, by bending alone
-    odds = 2 * factor * bending.information / (relative * relative)
+    # The same at the track's middle, which is what its bending measures.
+    first = track.first_reference[4]
+    middle = 2 * tangent.qop / (first * (1 + first / track.qop))
+    factor = 1 + middle * bending.pull / bending.information  # on the reference, by bending alone
+    odds = 2 * factor * bending.information / (middle * middle)
     track.charge_odds = where(track.mode == FREE, odds, track.charge_odds)
     # The scattering is the same for both charges, so only the bending can change the sign.
     flips = (track.mode == FREE) & (factor < 0) & (track.passes < limits.UNDAMPED_PASSES)

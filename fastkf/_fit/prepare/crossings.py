@@ -105,6 +105,16 @@ def _live_planes(layout: Layout, station: int, line: Line, margin: float) -> int
     return count
 
 
+@inline_kernel
+def _loss_to_exit(layout: Layout, station: int, way: int, x: float, y: float) -> float:
+    """The material up to the last plane ahead, or to the nearest side if that is less."""
+    here, end = layout.stations[station], layout.stations[-1 if way > 0 else 0]
+    x_low, x_high, y_low, y_high = layout.bounds
+    x, y = x - layout.field_origin[0], y - layout.field_origin[1]
+    share = min(min(x - x_low, x_high - x), min(y - y_low, y_high - y)) / abs(end["z"] - here["z"])
+    return abs(end["mip_loss"] - here["mip_loss"]) * min(share, 1.0) if share > 0 else 0.0
+
+
 @kernel
 def _look_beyond(block: Storage, lane: int, track: np.void, layout: Layout, cells: Memory) -> None:
     """Whether enough live planes lie ahead to show a stop, and the material before the first."""
@@ -114,6 +124,7 @@ def _look_beyond(block: Storage, lane: int, track: np.void, layout: Layout, cell
     if not near:
         station, way, tx, ty = track["final_station"], -way, 0.0, 0.0
     spread = EDGE_SIGMAS * np.sqrt(slots[TRACK.end_variance, lane])
+    to_exit = _loss_to_exit(layout, station, way, x, y)
     live, dead, mip_loss, dz = 0, 0, 0.0, 0.0
     while live < layout.empty_planes and dead <= layout.empty_planes:
         if not 0 <= station + way < len(layout.stations):
@@ -133,6 +144,7 @@ def _look_beyond(block: Storage, lane: int, track: np.void, layout: Layout, cell
         live, dead = live + count, dead + (count == 0 and crossed >= ABSORBER_LOSS)
     seen = live >= layout.empty_planes and mip_loss >= ABSORBER_LOSS
     slots[TRACK.distance_beyond, lane] = 0.0 if seen else np.nan
+    slots[TRACK.loss_to_exit, lane] = 0.0 if seen or mip_loss < ABSORBER_LOSS else to_exit
     if seen and near:
         slots[TRACK.loss_beyond, lane] = mip_loss
 

@@ -223,6 +223,7 @@ def _pack_summary(block: Block, lane: int, index: int, prepared: Prepared, layou
         beyond = layout.beyond[station, int(flight > 0)]
     slots[TRACK.loss_beyond, lane] = beyond["mip_loss"] * near
     slots[TRACK.distance_beyond, lane] = beyond["distance"] * near if track["may_stop"] else np.nan
+    slots[TRACK.loss_to_exit, lane] = 0.0
     slots[TRACK.curl_loss, lane] = 0.0 if near else track["curl_loss"] + beyond["mip_loss"] / 2
 
 
