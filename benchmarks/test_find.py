@@ -74,3 +74,25 @@ def test_large_events_against_small(compare, raw):
         return (time.process_time() - started) / ak.count(small.hit_layer)
 
     compare(yardstick, "small events", FITTER, events(100))
+
+
+@pytest.mark.parametrize("sample", ["neutrino_events", "cosmic_events", "velo", "velo with source"])
+def test_other_samples(benchmark, capsys, sample):
+    """FASTKF_VELO names a folder with the VELO's raw_events.root and velo.toml."""
+    path, fitter = SAMPLES / f"{sample}.root", FITTER
+    if sample.startswith("velo"):
+        path = Path(os.environ.get("FASTKF_VELO", "velo")) / "raw_events.root"
+    if not path.exists():
+        pytest.skip(f"needs {path}")
+    if sample.startswith("velo"):
+        source = [[-1, 1], [-1, 1], [-200, 200]] if "source" in sample else None
+        detector = fastkf.load_detector(path.with_name("velo.toml")).replace(source=source)
+        fitter = fastkf.Fitter(detector, find=True, min_planes=3, threads=1)
+    with uproot.open(path) as file:
+        events = file["events"].arrays(filter_name="hit_*")
+    tracks = benchmark.pedantic(fitter.fit, [events], rounds=ROUNDS, warmup_rounds=1)
+    assert np.count_nonzero(tracks["status"] == 0) > len(events) / 2
+    if benchmark.enabled:
+        seconds = np.median(benchmark.stats["data"]) / ak.count(events[events.fields[0]])
+        with capsys.disabled():
+            print(f"\n{sample}: {1e9 * seconds:.0f} ns a hit")

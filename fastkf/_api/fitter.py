@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 from fastkf._api.events import vertex_options, with_events
 from fastkf._api.finder import Finder, finding_options, found_tracks
 from fastkf._api.hit_arrays import FlatHits, column_names, flatten_hits, only_columns
+from fastkf._api.mending import fit_and_mend
 from fastkf._api.plan import make_plan
-from fastkf._api.run_fit import fit_hits, fit_measurements, hit_columns, track_columns
+from fastkf._api.run_fit import fit_hits, hit_columns, track_columns
 from fastkf._api.state_at_z import extrapolate_tracks
 from fastkf._api.tracks import Tracks
 from fastkf._api.under_test import FittedTracks, UnderTest, dut_options
@@ -113,7 +114,9 @@ class Fitter:
             if check:
                 self._check_input(events.off_plane(), len(events.table))
             found = self._finder.find(events, self._threads)
-            fitted = fit_measurements(found.hits, self._plan, self._threads, found.cut_short)
+            self._finder.warn_of(found)
+            least = self._options["min_planes"]
+            found, fitted = fit_and_mend(found, least, self._plan, self._threads)
             tracks = found_tracks(given, events, found, fitted, self._plan)
             if self._tested:
                 own = FittedTracks(tracks, found.hits, found.cut_short, found.tracks["event"])

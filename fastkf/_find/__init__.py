@@ -1,7 +1,8 @@
-"""Track finding, one event at a time. docs/finding.md has the method.
+"""Track finding: measurements in, candidates out, an event at a time. See docs/method.md.
 
-`event_loop` drives it: `measurements` and `density` prepare the hits, `space_points` and `triplets`
-make seeds, `candidates` grows them with the filter of `following`, `branching` and `prediction`,
-`ambiguity` chooses among those, `flight_direction` orients each track, and `ends` joins curls and
-looks past the last hit.
+`event_loop` drives it, and `hit_index` sorts the hits. `seeding` starts a combinatorial Kalman
+filter from each free hit, and `candidates` runs its passes. In a pass, `following` goes from plane
+to plane, `choices` lists what each branch may do, `gating` scores that, and `forking` keeps the
+best. `stepping` and `branches` are the filter itself, with a branch to a lane. `selection` chooses
+among the candidates, `flight_direction` orients each track, and `ends` looks past its last hit.
 """

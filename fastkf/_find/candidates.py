@@ -1,34 +1,42 @@
-"""Track candidates: each seed is followed up through the planes, down, and up again."""
+"""Track candidates: each seed is followed up through the planes, down, and perhaps up again."""
 
 import numpy as np
 
 from fastkf._detector.surfaces import BOTH_VIEWS
-from fastkf._find.cuts import GIVEN_COORDINATES, POOL_PER_HIT, SETTLED_COORDINATES, STRONG_SCORE
 from fastkf._find.following import Pass, follow
-from fastkf._find.prediction import QOP, TX, TY, X, Y
-from fastkf._find.sorting import sort_by_keys
-from fastkf._find.triplets import find_seeds, is_unexplained, slope_density
-from fastkf._find.workspace import NONE, EventWorkspace, FinderGeometry, Tree
+from fastkf._find.geometry import PARALLEL, FinderGeometry
+from fastkf._find.hit_index import is_resolved
+from fastkf._find.thresholds import (
+    BIRTH_ODDS,
+    MEMORY_COORDINATES,
+    MOMENTUM_ERROR,
+    NARROWEST,
+    SETTLED_COORDINATES,
+    TAIL_CHI2,
+    WILD_SIGMAS,
+)
+from fastkf._find.workspace import NONE, Tree, Workspace
 from fastkf._lanes import inline_kernel, kernel
+from fastkf._lanes.structs import copy_struct
 
-SWEEPS = 3
-SEED_HITS = 6
+LINE_COORDINATES = 4  # that fix a line
+DIFFERENT = 1 / 4  # of its hits, in which a rival differs from a candidate
 
 
 @kernel
-def count_planes(work: EventWorkspace, start: int, stop: int, owner: int) -> int:
+def count_planes(work: Workspace, start: int, stop: int, owner: int) -> int:
     """The planes on which pool[start:stop] has a hit that is free, or `owner`'s."""
     count, previous = 0, NONE
     for i in range(start, stop):
-        hit = work.measurements[work.pool[i].measurement]
-        if hit.plane != previous and hit.owner in (NONE, owner):
+        hit = work.hits[work.pool[i].hit]
+        if hit.plane != previous and (hit.owner == NONE or hit.owner == owner):
             count, previous = count + 1, hit.plane
     return count
 
 
 @kernel
 def _whole_planes(
-    work: EventWorkspace, start: int, stop: int, step: int, wanted: int
+    work: Workspace, start: int, stop: int, step: int, wanted: int
 ) -> tuple[int, int]:
     """Take planes from one end of pool[start:stop] until they have so many coordinates.
 
@@ -37,151 +45,182 @@ def _whole_planes(
     taken = coordinates = 0
     plane = NONE
     while taken < stop - start:
-        hit = work.measurements[
-            work.pool[start + taken if step > 0 else stop - 1 - taken].measurement
-        ]
+        hit = work.hits[work.pool[start + taken if step > 0 else stop - 1 - taken].hit]
         if coordinates >= wanted and hit.plane != plane:
             break
-        taken, coordinates, plane = (
-            taken + 1,
-            coordinates + 1 + (hit.views == BOTH_VIEWS),
-            hit.plane,
-        )
+        taken, plane = taken + 1, hit.plane
+        coordinates += 1 + (hit.views == BOTH_VIEWS)
     return start + taken if step > 0 else stop - taken, coordinates
 
 
 @kernel
-def _first_from(work: EventWorkspace, start: int, stop: int, plane: int) -> int:
-    """The first of pool[start:stop] that is not below `plane`."""
-    while start < stop and work.measurements[work.pool[start].measurement].plane < plane:
-        start += 1
-    return start
-
-
-@kernel
-def append_hits(work: EventWorkspace, start: int, stop: int) -> None:
+def _append(work: Workspace, start: int, stop: int) -> None:
     """Copy pool[start:stop] to the pool's end, which may lie before them."""
     for i in range(start, stop):
-        work.pool[work.counts[0].pool] = work.pool[i]
-        work.counts[0].pool += 1
+        copy_struct(work.pool[work.event[0].pool], work.pool[i])
+        work.event[0].pool += 1
 
 
 @inline_kernel
-def _plant(work: EventWorkspace, geometry: FinderGeometry, seed: np.void) -> float:
-    """Append the seed's hits to the pool, heading along its first two points. Returns its prior."""
-    counts, points = work.counts[0], work.points
-    a, b, state = points[seed["points"][0]], points[seed["points"][1]], work.pool[counts.pool].state
-    state[TX], state[TY], state[QOP] = (b.x - a.x) / (b.z - a.z), (b.y - a.y) / (b.z - a.z), 0.0
-    dz = geometry.surfaces[a.plane].true_z - a.z
-    state[X], state[Y] = a.x + state[TX] * dz, a.y + state[TY] * dz
-    for index in seed["points"]:
-        first, second = points[index].first, points[index].second
-        work.pool[counts.pool].measurement, work.pool[counts.pool + 1].measurement = first, second
-        counts.pool += 1 + (first != second)
-    # The filter's own prior of the slopes is a unit Gaussian about the seed's.
-    prior = work.priors[0]
-    return prior.birth + np.log(2 * np.pi * slope_density(state[TX], state[TY], prior.slope_scale))
+def _rival_hit(tree: Tree, work: Workspace, start: int, stop: int, step: int) -> int:
+    """A hit of a branch that scored as well as pool[start:stop] with many others, or NONE."""
+    for node in tree.rivals[: tree.run[0].rivals]:
+        at, others, hit = stop - 1 if step > 0 else start, 0, NONE
+        while node != NONE:
+            own, node = tree.nodes[node].hit, tree.nodes[node].previous
+            rank = _place(work, own, step)
+            while start <= at < stop and _place(work, work.pool[at].hit, step) > rank:
+                at -= step
+            if not (start <= at < stop and work.pool[at].hit == own):
+                hit = own if others & (others + 1) == 0 else hit  # one well away from the end
+                others += 1
+        if others >= DIFFERENT * (stop - start):
+            return hit
+    return NONE
+
+
+@inline_kernel
+def _place(work: Workspace, hit: int, step: int) -> int:
+    """It rises in the order in which a pass meets the layers."""
+    return 2 * step * work.hits[hit].plane + (work.hits[hit].views == 2)
+
+
+@kernel
+def _run(tree: Tree, work: Workspace, geometry: FinderGeometry, task: Pass, track: np.void) -> bool:
+    """Append the best branch's hits to the pool, by rising z. Returns whether there is one."""
+    last, start, count = follow(tree, work, geometry, task), work.event[0].pool, 0
+    node = last
+    while node != NONE:
+        count, node = count + 1, tree.nodes[node].previous
+    for i in range(count):
+        copy_struct(work.pool[start + (count - 1 - i if task.step > 0 else i)], tree.nodes[last])
+        last = tree.nodes[last].previous
+    work.event[0].pool += count
+    if count and track["rival"] == NONE:
+        track["rival"] = _rival_hit(tree, work, start, start + count, task.step)
+    return count > 0
+
+
+@inline_kernel
+def _inherit_momentum(
+    work: Workspace, geometry: FinderGeometry, first: np.void, start: int, stop: int
+) -> None:
+    """A pass starts from the best q/p of pool[start:stop], to be linear about the right track."""
+    if not geometry.bends:
+        return
+    loss, least = geometry.planes[work.hits[first["hit"]].plane].loss, np.inf
+    secant2, qop = 1 + first["tx"] ** 2 + first["ty"] ** 2, first["qop"]
+    for node in work.pool[start:stop]:
+        lost = (geometry.planes[work.hits[node.hit].plane].loss - loss) * node.qop**2
+        variance = node.var_qop + lost * lost * secant2
+        if variance < least:
+            least, qop = variance, node.qop
+    variance = WILD_SIGMAS**2 * least + (MOMENTUM_ERROR * qop) ** 2
+    first["qop"], first["var_qop"] = qop, min(variance, geometry.species.qop_variance)
+
+
+@inline_kernel
+def _score(work: Workspace, start: int, stop: int) -> float:
+    score = 0.0
+    for i in range(start, stop):
+        score += work.pool[i].gain
+    return score
+
+
+@inline_kernel
+def _clear_of_showers(work: Workspace, start: int, stop: int) -> int:
+    """Where the first run of resolved hits that fit well begins; `start` if there is none."""
+    first, coordinates = start, 0
+    for i in range(start, stop):
+        hit = work.hits[work.pool[i].hit]
+        coordinates += 1 + (hit.views == BOTH_VIEWS)
+        if work.pool[i].chi2 > TAIL_CHI2 or not is_resolved(hit):
+            first, coordinates = i + 1, 0
+        if coordinates >= SETTLED_COORDINATES:
+            return first
+    return start
 
 
 @inline_kernel
 def _follow_thrice(
-    tree: Tree, work: EventWorkspace, geometry: FinderGeometry, base: int, third: np.void
-) -> tuple[int, int]:
-    """Follow the seed pool[base:], whose last point is `third`. Returns where its track lies."""
-    counts = work.counts[0]
-    start, stop = follow(tree, work, geometry, Pass(base, counts.pool, 1))
-    # A track that is longer than its seed also has a seed from which it goes on upwards.
-    if stop - start <= start - base and count_planes(work, start, stop, NONE) < geometry.min_planes:
-        return base, base
+    tree: Tree, work: Workspace, geometry: FinderGeometry, seed: Pass, track: np.void
+) -> int:
+    """Returns where in the pool the seed's track starts. It runs to the pool's end."""
+    event, start = work.event[0], seed.stop
+    _run(tree, work, geometry, seed, track)
+    stop = event.pool
+    track["truncated"] = tree.run[0].truncated
+    # A track with hits below its seed also has a seed from which it goes further up.
+    enough = min(geometry.min_planes, LINE_COORDINATES)
+    if count_planes(work, start, stop, NONE) < enough or _score(work, start, stop) <= 0:
+        return stop
 
     # Down from above the seed, whose first two points are now chosen with hindsight.
-    low = _first_from(work, start, stop, third["plane"])
-    high, above = _whole_planes(work, low, stop, 1, GIVEN_COORDINATES)
-    task = Pass(low if above >= SETTLED_COORDINATES else start, high, -1)
-    start = follow(tree, work, geometry, task)[0]
-    if start == counts.pool:
-        return base, base
-    append_hits(work, high, stop)
-    stop = counts.pool
+    low = _whole_planes(work, _clear_of_showers(work, start, stop), stop, 1, LINE_COORDINATES)[0]
+    high, above = _whole_planes(work, low, stop, 1, MEMORY_COORDINATES)
+    if above < SETTLED_COORDINATES:
+        low = _whole_planes(work, start, stop, -1, SETTLED_COORDINATES)[0]
+    turn = work.hits[work.pool[min(low, high - 1)].hit].plane
+    _inherit_momentum(work, geometry, work.pool[high - 1], high - 1, stop)
+    if not _run(tree, work, geometry, Pass(low, high, -1, NARROWEST, False), track):
+        return start
+    _append(work, high, stop)
+    start, stop = stop, event.pool
 
     # Up again, if what lies below the seed says much more than the first pass knew.
-    high = _first_from(work, start, stop, third["last_plane"] + 1)
-    low, below = _whole_planes(work, start, high, -1, GIVEN_COORDINATES)
-    if below < SEED_HITS + SETTLED_COORDINATES or above >= GIVEN_COORDINATES:
-        return start, stop
-    append_hits(work, start, low)
-    first, last = follow(tree, work, geometry, Pass(low, high, 1))
-    return (stop, last) if first < last else (start, stop)
+    high = start
+    while high < stop and work.hits[work.pool[high].hit].plane <= turn:
+        high += 1
+    low, below = _whole_planes(work, start, high, -1, MEMORY_COORDINATES)
+    if below < 2 * SETTLED_COORDINATES - 2 or above >= MEMORY_COORDINATES:
+        return start
+    _append(work, start, low)
+    _inherit_momentum(work, geometry, work.pool[low], low, low + 1)
+    if _run(tree, work, geometry, Pass(low, high, 1, NARROWEST, False), track):
+        return stop
+    event.pool = stop
+    return start
 
 
 @inline_kernel
-def _grow(
-    tree: Tree, work: EventWorkspace, geometry: FinderGeometry, seed: np.void, track: np.void
-) -> bool:
-    """Make a candidate of a seed. Returns whether it is good enough to keep."""
-    counts, base = work.counts[0], work.counts[0].pool
-    track["score"] = _plant(work, geometry, seed)
-    start, stop = _follow_thrice(tree, work, geometry, base, work.points[seed["points"][2]])
-    for entry in work.pool[start:stop]:
-        track["score"] += entry.gain
-    track["planes"], counts.pool = count_planes(work, start, stop, NONE), base
-    if not (track["score"] > 0 and track["planes"] >= geometry.min_planes):
-        return False
-    append_hits(work, start, stop)
-    track["start"], track["stop"] = base, counts.pool
-    return True
-
-
-@inline_kernel
-def _holders(work: EventWorkspace, point: np.void) -> int:
-    """The candidates that hold all of a point, as bits."""
-    hits = work.measurements
-    return hits[point["first"]].candidates & hits[point["second"]].candidates
-
-
-@inline_kernel
-def _enlist(work: EventWorkspace, geometry: FinderGeometry, track: np.void) -> None:
-    """Count a new candidate, and mark its hits."""
-    counts, hits = work.counts[0], work.measurements
-    entries, strong = work.pool[track["start"] : track["stop"]], track["score"] > STRONG_SCORE
-    lowest = geometry.planes[hits[entries[0].measurement].plane].level
-    highest = geometry.planes[hits[entries[-1].measurement].plane].level
-    bit = 1 << (counts.candidates & 63)
-    for entry in entries:
-        hit = hits[entry.measurement]
-        hit.candidates |= bit
-        if strong:
-            hit.lowest, hit.highest = min(hit.lowest, lowest), max(hit.highest, highest)
-    counts.strong |= bit * strong
-    counts.candidates += 1
+def _has_both_views(work: Workspace, geometry: FinderGeometry, start: int, stop: int) -> bool:
+    """Whether the hits fix a line in space, where the detector can."""
+    first = work.hits[work.pool[start].hit]
+    axis, along, across = geometry.views[first.plane, int(first.views == 2)], 0, 0
+    for i in range(start, stop):
+        hit = work.hits[work.pool[i].hit]
+        own = geometry.views[hit.plane, int(hit.views == 2)]
+        crosses = abs(own.cos * axis.sin - own.sin * axis.cos) > PARALLEL
+        along += hit.views == BOTH_VIEWS or not crosses
+        across += hit.views == BOTH_VIEWS or crosses
+    return geometry.directions == 1 or min(along, across) >= 2
 
 
 @kernel
-def make_candidates(tree: Tree, work: EventWorkspace, geometry: FinderGeometry) -> bool:
-    """Seed from each point that is in no candidate yet, in the thinnest background first.
-
-    Returns whether every point had its turn before the memory was full.
-    """
-    counts, hits, points = work.counts[0], work.measurements, work.points
-    for i in range(counts.points):
-        work.keys[i, 0] = points[i].density
-    sort_by_keys(work.order, work.keys, counts.points, 1)
-    for i in range(counts.measurements):
-        hits[i].candidates, hits[i].lowest, hits[i].highest = 0, len(geometry.planes), NONE
-    counts.candidates = counts.strong = 0
-    limit = counts.pool + POOL_PER_HIT * counts.measurements
-    for index in work.order[: counts.points]:
-        point = points[index]
-        may_seed = hits[point.first].may_seed or hits[point.second].may_seed
-        if not may_seed or _holders(work, point) or not is_unexplained(work, point):
-            continue
-        for seed in work.seeds[: find_seeds(work, geometry, index)]:
-            second, third = points[seed.points[1]], points[seed.points[2]]
-            if _holders(work, point) & (_holders(work, second) | _holders(work, third)):
-                continue
-            if counts.pool >= limit or counts.candidates >= counts.measurements:
-                return False
-            track = work.candidates[counts.candidates]
-            if _grow(tree, work, geometry, seed, track):
-                _enlist(work, geometry, track)
-    return True
+def grow(
+    tree: Tree, work: Workspace, geometry: FinderGeometry, seed: int, partner: int, track: np.void
+) -> bool:
+    """Make a candidate of a seed. Returns whether it is good enough to keep."""
+    event, hit, base = work.event[0], work.hits[seed], work.event[0].pool
+    node, axis = work.pool[base], geometry.views[hit.plane, int(hit.views == 2)]
+    node.hit, node.x, node.y = seed, hit.u * axis.true_cos, hit.u * axis.true_sin
+    node.tx = node.ty = node.qop = 0.0
+    node.var_qop = geometry.species.qop_variance
+    work.pool[base + 1].hit = partner
+    track["outbid"] = False
+    event.pool, track["rival"] = base + 1 + (partner != NONE), NONE
+    task = Pass(base, event.pool, 1, hit.width, hit.from_source != 0)
+    start = _follow_thrice(tree, work, geometry, task, track)
+    stop, event.pool = event.pool, base
+    track["planes"] = count_planes(work, start, stop, NONE)
+    if track["planes"] < geometry.min_planes or not _has_both_views(work, geometry, start, stop):
+        return False
+    birth = np.log(max(min((stop - start) / event.free, 1.0), BIRTH_ODDS))
+    # Among many hits, three in line are common: nothing checks the one that a fourth would.
+    track["score"] = birth * (3 if track["planes"] == 3 else 1) + _score(work, start, stop)
+    if track["score"] > 0:
+        _append(work, start, stop)
+    track["start"], track["stop"], track["merit"] = base, event.pool, track["score"]
+    for node in work.pool[base : event.pool]:
+        track["merit"] -= node.excess
+    return track["score"] > 0

@@ -6,21 +6,23 @@ import numpy as np
 
 from fastkf._constants import LIGHT_SPEED
 from fastkf._detector.surfaces import BOTH_VIEWS
-from fastkf._find.cuts import (
+from fastkf._find.geometry import FinderGeometry
+from fastkf._find.hit_index import first_hit, time_window
+from fastkf._find.thresholds import (
+    ABSORBER,
     CARRYING_COORDINATES,
-    CLOSEST_SIGMAS,
-    CURL_LENGTH,
     KINK,
-    MAX_NEIGHBOURS,
+    NEIGHBOURS,
+    PATH_ERROR,
     PLANES_PAST_END,
-    SURE_FLIGHT,
-    TIME_SIGMAS,
-    TURNING_SLOPE,
+    RESOLVED_SIGMAS,
+    SURE,
 )
-from fastkf._find.prediction import TX, TY, X, Y
-from fastkf._find.sorting import first_measurement
-from fastkf._find.workspace import NONE, EventWorkspace, FinderGeometry
+from fastkf._find.workspace import NONE, Workspace
 from fastkf._lanes import inline_kernel, kernel
+
+TURNING_SLOPE = 1.0  # below it, a track is not about to turn
+CURL_LENGTH = 8.0  # plane spacings times the secant: the chord of a turn that is two spacings high
 
 
 class End(NamedTuple):
@@ -46,27 +48,24 @@ class Region(NamedTuple):
 
 
 @inline_kernel
-def end_entry(work: EventWorkspace, track: np.void, step: int) -> np.void:
+def end_node(work: Workspace, track: np.void, step: int) -> np.void:
     """The track's highest hit for a `step` of 1, and its lowest for -1."""
     return work.pool[track["stop"] - 1 if step > 0 else track["start"]]
 
 
-@kernel
-def _end(work: EventWorkspace, track: np.void, step: int) -> End:
-    entry = end_entry(work, track, step)
-    hit, state = work.measurements[entry["measurement"]], entry["state"]
-    blur = CLOSEST_SIGMAS * np.sqrt(hit.variance[0])
-    return End(hit.plane, state[X], state[Y], step * state[TX], step * state[TY], hit.time, blur)
-
-
 @inline_kernel
-def _time_window(geometry: FinderGeometry) -> float:
-    return TIME_SIGMAS * np.sqrt(2 * geometry.time_variance)
+def _end(work: Workspace, track: np.void, step: int) -> End:
+    node = end_node(work, track, step)
+    hit = work.hits[node["hit"]]
+    blur = RESOLVED_SIGMAS * np.sqrt(hit.var_u) + hit.drift
+    return End(
+        hit.plane, node["x"], node["y"], step * node["tx"], step * node["ty"], hit.time, blur
+    )
 
 
 @inline_kernel
 def _may_curl(end: End, geometry: FinderGeometry) -> bool:
-    return geometry.peak_field > 0 and end.dx**2 + end.dy**2 > TURNING_SLOPE**2
+    return geometry.bends and end.dx**2 + end.dy**2 > TURNING_SLOPE**2
 
 
 @kernel
@@ -79,7 +78,7 @@ def _return_region(end: End, geometry: FinderGeometry) -> Region:
         end.y + radius * end.dy / slope,
         radius / LIGHT_SPEED,
     )
-    return Region(x, y, radius, end.time + delay, _time_window(geometry) + 2 * delay)
+    return Region(x, y, radius, end.time + delay, time_window(geometry) + 2 * delay)
 
 
 @inline_kernel
@@ -95,7 +94,7 @@ def _meet_in_a_turn(a: End, b: End, geometry: FinderGeometry) -> bool:
 
 
 @inline_kernel
-def _join(work: EventWorkspace, first: int, second: int, side: int, odds: float) -> None:
+def _join(work: Workspace, first: int, second: int, side: int, odds: float) -> None:
     """Make `second` the way back of `first`, from the plane before its last."""
     leg, sequel = work.tracks[first], work.tracks[second]
     last = _end(work, leg, side).plane
@@ -103,12 +102,13 @@ def _join(work: EventWorkspace, first: int, second: int, side: int, odds: float)
         sequel.start, sequel.stop = sequel.start + (side < 0), sequel.stop - (side > 0)
     leg.flight, leg.up_odds, leg.sequel = side, side * odds, second
     sequel.flight, sequel.is_sequel = -side, True
+    leg.ambiguous |= sequel.ambiguous
 
 
 @kernel
-def join_curls(work: EventWorkspace, geometry: FinderGeometry) -> None:
+def join_curls(work: Workspace, geometry: FinderGeometry) -> None:
     """Join the two legs of each track that turns back in z. It must flatten on the way there."""
-    tracks = work.tracks[: work.counts[0].tracks]
+    tracks = work.tracks[: work.event[0].tracks]
     for track in tracks:
         track.sequel, track.is_sequel = NONE, False
     for i, track in enumerate(tracks):
@@ -129,31 +129,35 @@ def join_curls(work: EventWorkspace, geometry: FinderGeometry) -> None:
                 into, out_of = side * track.up_odds, -side * other.up_odds
                 if geometry.flight:
                     _join(work, i, j, side, into)
-                elif into * out_of >= 0 or min(abs(into), abs(out_of)) < SURE_FLIGHT:
+                elif into * out_of >= 0 or min(abs(into), abs(out_of)) < SURE:
                     first, second = (i, j) if into + out_of >= 0 else (j, i)
                     _join(work, first, second, side, abs(into + out_of))
 
 
 @kernel
 def _views_with_hits(
-    work: EventWorkspace, geometry: FinderGeometry, plane: int, region: Region, number: int
+    work: Workspace, geometry: FinderGeometry, plane: int, region: Region, number: int
 ) -> int:
     """The views of a plane, as bits, with a hit in the region that could carry track `number` on.
 
     That is a free hit, or one of a track that starts beyond its end.
     """
-    hits, track, views = work.measurements, work.tracks[number], 0
+    hits, track, views = work.hits, work.tracks[number], 0
     last = _end(work, track, track.flight).plane
     step = track.flight if (plane - last) * track.flight > 0 else -track.flight
     for view in range(geometry.surfaces[plane].views):
+        layer = work.layers[2 * plane + view]
+        if layer.stop == 0:
+            continue
         axis, other = geometry.views[plane, view], geometry.views[plane, 1]
         u = axis.true_cos * region.x + axis.true_sin * region.y
         v = other.true_cos * region.x + other.true_sin * region.y
-        low, high = work.starts[2 * plane + view], work.starts[2 * plane + view + 1]
-        middle = first_measurement(hits, low, high, u)
-        for hit in hits[max(low, middle - MAX_NEIGHBOURS) : min(high, middle + MAX_NEIGHBOURS)]:
-            dv = hit.value[1] - v if hit.views == BOTH_VIEWS else 0.0
-            far = (hit.value[0] - u) ** 2 + dv * dv > region.radius**2
+        middle = first_hit(hits, layer, v if layer.by_v else u)
+        for hit in hits[
+            max(layer.start, middle - NEIGHBOURS) : min(layer.stop, middle + NEIGHBOURS)
+        ]:
+            dv = hit.v - v if hit.views == BOTH_VIEWS else 0.0
+            far = (hit.u - u) ** 2 + dv * dv > region.radius**2
             if far or hit.owner == number or abs(hit.time - region.time) > region.duration:
                 continue
             if (
@@ -174,12 +178,12 @@ def _is_near(geometry: FinderGeometry, plane: int, last: int) -> bool:
 
 
 @kernel
-def is_carried_on(work: EventWorkspace, geometry: FinderGeometry, number: int) -> bool:
+def is_carried_on(work: Workspace, geometry: FinderGeometry, number: int) -> bool:
     """Whether hits lie in a cone past a track's last, or where it would come back from a turn."""
     step = work.tracks[number].flight
     end = _end(work, work.tracks[number], step)
     secant = np.sqrt(1 + end.dx**2 + end.dy**2)
-    plane, coordinates, window = end.plane + step, 0, _time_window(geometry)
+    plane, coordinates, window = end.plane + step, 0, time_window(geometry)
     while _is_near(geometry, plane, end.plane):
         dz = abs(geometry.surfaces[plane].true_z - geometry.surfaces[end.plane].true_z)
         radius, time = end.blur + KINK * dz * secant**2, end.time + dz * secant / LIGHT_SPEED
@@ -193,3 +197,43 @@ def is_carried_on(work: EventWorkspace, geometry: FinderGeometry, number: int) -
         coordinates += 2 * (views == BOTH_VIEWS) if geometry.surfaces[plane].views == 2 else views
         plane -= step
     return coordinates >= CARRYING_COORDINATES
+
+
+@kernel
+def mark_pieces(work: Workspace, geometry: FinderGeometry) -> None:
+    """Two tracks that face each other across an absorber may be one, so both are ambiguous."""
+    tracks, planes = work.tracks[: work.event[0].tracks], geometry.planes
+    if planes[-1].loss < ABSORBER * planes[-1].level:
+        return
+    for lower in tracks:
+        a = _end(work, lower, 1)
+        for upper in tracks:
+            if work.hits[work.pool[upper.start].hit].plane < a.plane - 1:
+                continue
+            b = _end(work, upper, -1)
+            dz, secant2 = planes[b.plane].z - planes[a.plane].z, 1 + a.dx**2 + a.dy**2
+            tx, ty = (a.dx - b.dx) / 2, (a.dy - b.dy) / 2  # those of an arc's chord
+            miss = np.hypot(b.x - a.x - tx * dz, b.y - a.y - ty * dz)
+            in_line = miss < a.blur + b.blur + KINK / 4 * abs(dz) * secant2
+            in_line &= np.hypot(a.dx + b.dx, a.dy + b.dy) < KINK * secant2
+            flight = abs(dz) * np.sqrt(secant2) / LIGHT_SPEED
+            late = abs(abs(b.time - a.time) - flight) > time_window(geometry) + PATH_ERROR * flight
+            if in_line and not late and lower.start != upper.start:
+                lower.ambiguous = upper.ambiguous = True
+
+
+@kernel
+def mark_twins(work: Workspace, geometry: FinderGeometry) -> None:
+    """With strips of two directions, tracks that begin and end together may swap their views."""
+    if geometry.directions != 2 or work.event[0].has_points:
+        return
+    tracks, planes = work.tracks[: work.event[0].tracks], geometry.planes
+    for i, one in enumerate(tracks):
+        for other in tracks[:i]:
+            apart, late = 0, 0.0
+            for step in range(-1, 2, 2):
+                a, b = _end(work, one, step), _end(work, other, step)
+                apart += abs(planes[a.plane].level - planes[b.plane].level)
+                late += abs(a.time - b.time)
+            if apart <= 1 and not late > time_window(geometry):
+                one.ambiguous = other.ambiguous = True

@@ -8,158 +8,208 @@ its last to its first.
 import numpy as np
 
 from fastkf._constants import LIGHT_SPEED
-from fastkf._detector.surfaces import distance_to_edge
-from fastkf._find.branching import meet_plane, predicted_chi2, start_branch, take_hit
-from fastkf._find.cuts import (
+from fastkf._detector.surfaces import BOTH_VIEWS, distance_to_edge
+from fastkf._find.branches import place
+from fastkf._find.ends import end_node
+from fastkf._find.gating import meet_plane, residuals, rough_log
+from fastkf._find.geometry import FinderGeometry
+from fastkf._find.stepping import open_gates, predict, start_branch, take_hit, update
+from fastkf._find.thresholds import (
     ABSORBER,
-    END_ERROR,
-    END_MOMENTA,
-    FLIGHT_MARGIN,
+    DECISIVE,
+    KINK,
+    MOMENTUM_ERROR,
+    PATH_ERROR,
     PLANES_PAST_END,
     SETTLED_COORDINATES,
-    TEMPERING,
+    SURE,
     UNEXPLAINED_END,
-    UP_ODDS,
-    WILD_CHI2,
-    WILD_TIME_CHI2,
 )
-from fastkf._find.ends import end_entry
-from fastkf._find.prediction import QOP, TX, TY, VAR_QOP, VAR_X, X, Y, predict
-from fastkf._find.workspace import EventWorkspace, FinderGeometry, Tree
+from fastkf._find.workspace import Tree, Workspace
 from fastkf._lanes import inline_kernel, kernel
+from fastkf._lanes.stages import stage
 
-TIME_ITERATIONS = 3
-
-
-@kernel
-def _time_score(
-    work: EventWorkspace, geometry: FinderGeometry, track: np.void, flight: int
-) -> float:
-    """-chi2 / 2 of the times against light's along the track, each term capped."""
-    entries, hits = work.pool[track["start"] : track["stop"]], work.measurements
-    start, chi2 = np.nan, 0.0
-    for _ in range(TIME_ITERATIONS):  # the first takes every time, and the others drop wild ones
-        path = total = count = chi2 = 0.0
-        for i, entry in enumerate(entries):
-            hit, before = hits[entry.measurement], entries[max(i - 1, 0)]
-            dz = geometry.surfaces[hit.plane].true_z
-            dz -= geometry.surfaces[hits[before.measurement].plane].true_z
-            dx, dy = entry.state[X] - before.state[X], entry.state[Y] - before.state[Y]
-            path += np.sqrt(dx * dx + dy * dy + dz * dz)
-            time = hit.time - flight * path / LIGHT_SPEED
-            if np.isfinite(time):
-                own = (time - start) ** 2 / geometry.time_variance
-                tame = not own > WILD_TIME_CHI2
-                total, count = total + tame * time, count + tame
-                chi2 += own if own < WILD_TIME_CHI2 else WILD_TIME_CHI2
-        start = total / count if count else start
-    return -chi2 / 2
-
-
-@kernel
-def _likelihood(
-    tree: Tree, work: EventWorkspace, geometry: FinderGeometry, track: np.void, qop: float
-) -> float:
-    """The log of the hits' density for the track's `flight`, if it ends with about this q/p."""
-    hits, step = work.measurements, -track["flight"]
-    entry, branch = end_entry(work, track, -step), tree.branches[0]
-    start_branch(tree, 0, entry, hits, geometry, -step)
-    tree.estimates[0, QOP], tree.estimates[0, VAR_QOP] = qop, (END_ERROR * qop) ** 2
-    plane = hits[entry["measurement"]].plane
-    total = np.log(tree.estimates[0, VAR_X])  # the width of the prior must favour neither end
-    for i in range(track["stop"] - track["start"]):
-        hit = hits[work.pool[track["start"] + i if step > 0 else track["stop"] - 1 - i].measurement]
-        while plane != hit.plane:
-            plane += step
-            predict(tree.estimates, 0, branch, geometry, plane, step)
-        meet_plane(branch, tree.estimates[0], geometry, plane, work.priors[0])
-        chi2, volume = predicted_chi2(tree, 0, hit, geometry)
-        total -= (min(chi2, WILD_CHI2) + np.log(volume)) / 2
-        take_hit(tree, 0, 0, hit, geometry)
-    return total if np.isfinite(total) else -np.inf
+END_MOMENTA = 8  # tried at a track's end: that of a stop, and each further one twice the last
+OUTLIER_CHI2 = 9.0  # a hit or time further off, in a shower perhaps, says no more
+TEMPERING = 0.5  # of the score from slowing down, whose model is rough
+UP_ODDS = 1.0  # score: with nothing else to go by, particles fly along +z
+TIME_ITERATIONS = 3  # the first takes every time, and the others drop outliers
 
 
 @inline_kernel
-def _chance_unseen(
-    work: EventWorkspace, geometry: FinderGeometry, entry: np.void, step: int
-) -> float:
+def _time_of_flight(work: Workspace, geometry: FinderGeometry, track: np.void) -> None:
+    """Give each node the ns from the lowest, at the speed of light and at the slowest it can be.
+
+    The path runs through the filter's positions, but no step is far longer than its slopes allow.
+    """
+    fast = slow = 0.0
+    species, nodes, planes = (
+        geometry.species,
+        work.pool[track["start"] : track["stop"]],
+        geometry.planes,
+    )
+    before = nodes[0]
+    for i, node in enumerate(nodes):
+        dz = planes[work.hits[node.hit].plane].z - planes[work.hits[before.hit].plane].z
+        if dz > 0:
+            steepest = max(np.hypot(node.tx, node.ty), np.hypot(before.tx, before.ty))
+            across = min(np.hypot(node.x - before.x, node.y - before.y), dz * (2 * steepest + KINK))
+            light, before = np.hypot(dz, across) / LIGHT_SPEED, node
+            variance = node.var_qop if geometry.bends else species.qop_variance
+            softest = min(abs(node.qop) + 2 * np.sqrt(variance), species.max_qop)
+            fast += light * (1 - PATH_ERROR / 2)
+            slow += light * np.sqrt(1 + PATH_ERROR + (species.mass * softest) ** 2)
+        work.keys[i, 0], work.keys[i, 1] = fast, slow
+
+
+@kernel
+def _time_chi2(
+    work: Workspace, geometry: FinderGeometry, track: np.void, flight: int
+) -> tuple[float, int]:
+    """The chi2 of the times, each term capped, and their number. The speed is fitted in its range.
+
+    Each node's `delay` is left at its time less the fit's.
+    """
+    nodes, keys = work.pool[track["start"] : track["stop"]], work.keys
+    first = np.nan
+    for node in nodes:
+        node.delay, first = 0.0, work.hits[node.hit].time if np.isnan(first) else first
+    chi2, timed = 0.0, 0
+    for _ in range(TIME_ITERATIONS):
+        count = sum_t = sum_s = sum_st = sum_ss = 0.0
+        for i, node in enumerate(nodes):
+            time = work.hits[node.hit].time - first - flight * keys[i, 0]
+            spare = flight * (keys[i, 1] - keys[i, 0])
+            if node.delay**2 < OUTLIER_CHI2 * geometry.time_variance and np.isfinite(time):
+                count, sum_t, sum_s = count + 1, sum_t + time, sum_s + spare
+                sum_st, sum_ss = sum_st + spare * time, sum_ss + spare * spare
+        if count == 0:
+            break
+        slowness = (count * sum_st - sum_s * sum_t) / (count * sum_ss - sum_s * sum_s)
+        slowness = min(slowness, 1.0) if slowness > 0 else 0.0
+        start, chi2, timed = first + (sum_t - slowness * sum_s) / count, 0.0, 0
+        for i, node in enumerate(nodes):
+            due = start + flight * (keys[i, 0] + slowness * (keys[i, 1] - keys[i, 0]))
+            node.delay = work.hits[node.hit].time - due
+            if np.isfinite(node.delay):
+                chi2 += min(node.delay**2 / geometry.time_variance, OUTLIER_CHI2)
+                timed += 1
+    return chi2, timed
+
+
+@inline_kernel
+def _time_odds(work: Workspace, geometry: FinderGeometry, track: np.void) -> float:
+    """The score of flight along +z less that along -z. It notes if the times fit neither."""
+    _time_of_flight(work, geometry, track)
+    up, count = _time_chi2(work, geometry, track, 1)
+    down = _time_chi2(work, geometry, track, -1)[0]
+    # Three sigmas of the chi2, with room for one outlier in ten.
+    ndf, best = max(count - 1, 1), min(up, down)
+    if geometry.flight:
+        best = up if geometry.flight > 0 else down
+    track["mistimed"] = best > ndf + 3 * np.sqrt(2 * ndf) + OUTLIER_CHI2 * ndf / 10
+    odds = (down - up) / 2
+    return 0.0 if track["mistimed"] and abs(odds) * ndf < SURE * best else odds
+
+
+@inline_kernel
+def _filter_backwards(
+    tree: Tree, work: Workspace, geometry: FinderGeometry, track: np.void, qop: float
+) -> None:
+    """Each branch's score becomes the log of the hits' density, for its momentum at the end."""
+    step = -track["flight"]
+    last = end_node(work, track, -step)
+    for row in range(END_MOMENTA):
+        start_branch(tree, work, row, last, -step)
+        branch = tree.branches[place(row)]
+        branch.qop = qop / (1 << row)
+        branch.var_qop = (MOMENTUM_ERROR * branch.qop) ** 2
+        branch.score = np.log(branch.var_x)  # the width of the prior must favour neither end
+    plane = work.hits[last["hit"]].plane
+    for i in range(track["stop"] - track["start"]):
+        hit = work.hits[work.pool[track["start"] + i if step > 0 else track["stop"] - 1 - i].hit]
+        while plane != hit.plane:
+            plane += step
+            predict(tree, geometry, END_MOMENTA, plane, step)
+        layer, variance = 2 * plane + (hit.views == 2), hit.var_u + hit.drift**2
+        open_gates(tree, geometry, END_MOMENTA, layer)
+        for row in range(END_MOMENTA):
+            branch = tree.branches[place(row)]
+            meet_plane(branch, work, geometry, plane)
+            chi2, volume = residuals(branch, hit, hit.u, variance)
+            branch.score -= (min(chi2, OUTLIER_CHI2) + rough_log(volume)) / 2
+            if not (volume > 0 and chi2 >= 0):  # far too slow a guess has diverged
+                branch.score = -np.inf
+            take_hit(branch, hit, hit.u, variance, -1.0)
+        update(tree, geometry, END_MOMENTA, layer, hit.views == BOTH_VIEWS)
+
+
+@inline_kernel
+def _chance_unseen(work: Workspace, geometry: FinderGeometry, node: np.void, step: int) -> float:
     """The chance that a particle which flew on from its last hit gave no more."""
-    state, last = entry["state"], work.measurements[entry["measurement"]].plane
-    x_low, x_high, y_low, y_high = geometry.bounds
+    last, (x_low, x_high, y_low, y_high) = work.hits[node["hit"]].plane, geometry.bounds
     plane, holes, chance = last + step, 0, 1.0
     while 0 <= plane < len(geometry.planes) and holes < PLANES_PAST_END:
-        dz = geometry.surfaces[plane].true_z - geometry.surfaces[last].true_z
-        x, y = state[X] + state[TX] * dz, state[Y] + state[TY] * dz
-        if (
-            x_low < x < x_high
-            and y_low < y < y_high
-            and distance_to_edge(geometry.areas[plane], x, y) > 0
-        ):
-            chance, holes = chance * (1 - work.priors[0].hit_chance[holes]), holes + 1
+        dz = geometry.planes[plane].z - geometry.planes[last].z
+        x, y = node["x"] + node["tx"] * dz, node["y"] + node["ty"] * dz
+        within = x_low < x < x_high and y_low < y < y_high and not geometry.planes[plane].absent
+        if within and distance_to_edge(geometry.areas[plane], x, y) > 0:
+            chance, holes = chance * (1 - min(geometry.efficiency, 1 - UNEXPLAINED_END)), holes + 1
         plane += step
     return chance
 
 
 @inline_kernel
-def _crowding(work: EventWorkspace, track: np.void) -> float:
+def _crowding(work: Workspace, track: np.void) -> float:
     """The score of a start at the track's first hits: 0 in a shower, and -2.3 if they are alone."""
-    total = 0.0
-    count = min(SETTLED_COORDINATES, (track["stop"] - track["start"]) // 2)
+    total, count = 0.0, min(SETTLED_COORDINATES, (track["stop"] - track["start"]) // 2)
     for i in range(count):
-        entry = work.pool[track["start"] + i if track["flight"] > 0 else track["stop"] - 1 - i]
-        hit = work.measurements[entry.measurement]
-        total += np.log(hit.seed_density / hit.density)
+        node = work.pool[track["start"] + i if track["flight"] > 0 else track["stop"] - 1 - i]
+        total += rough_log(work.hits[node.hit].density / work.hits[node.hit].background)
     return total / max(count, 1)
 
 
-@inline_kernel
-def _flight_score(
-    tree: Tree, work: EventWorkspace, geometry: FinderGeometry, track: np.void
-) -> float:
+@kernel
+def _flight_score(tree: Tree, work: Workspace, geometry: FinderGeometry, track: np.void) -> float:
     """The likelihood of the track's `flight`, summed over the momenta that it may end with."""
-    step, planes = track["flight"], geometry.planes
-    entry, bending = end_entry(work, track, step), 0.0
+    step, planes, species = track["flight"], geometry.planes, geometry.species
+    node, bending = end_node(work, track, step), 0.0
     for each in work.pool[track["start"] : track["stop"]]:
-        bending += each.state[QOP]
-    last = work.measurements[entry["measurement"]].plane
+        bending += each.qop
+    last = work.hits[node["hit"]].plane
     loss = abs(planes[min(max(last + 2 * step, 0), len(planes) - 1)].loss - planes[last].loss) / 2
     # Slow particles lose more, which makes up for a stop that comes halfway on average.
-    energy = loss * np.sqrt(1 + entry["state"][TX] ** 2 + entry["state"][TY] ** 2)
-    qop = min(1 / np.sqrt(energy * (energy + 2 * geometry.mass)), geometry.max_qop)
-    flies_on = max(_chance_unseen(work, geometry, entry, step), UNEXPLAINED_END) / END_MOMENTA
-    total = best = -np.inf
-    for i in range(END_MOMENTA):
-        score = _likelihood(tree, work, geometry, track, np.copysign(qop / 2**i, bending))
-        if score < best - FLIGHT_MARGIN:
-            break
-        stops = i == 0 and loss > ABSORBER
-        total, best = (
-            np.logaddexp(total, TEMPERING * score + np.log(flies_on + stops)),
-            max(best, score),
-        )
+    energy = loss * np.sqrt(1 + node["tx"] ** 2 + node["ty"] ** 2)
+    qop = min(1 / np.sqrt(energy * (energy + 2 * species.mass)), species.max_qop)
+    _filter_backwards(tree, work, geometry, track, qop if bending > 0 else -qop)
+    flies_on = max(_chance_unseen(work, geometry, node, step), UNEXPLAINED_END) / END_MOMENTA
+    total = -np.inf
+    for row in range(END_MOMENTA):
+        score, stops = tree.branches[place(row)].score, row == 0 and loss > ABSORBER
+        if np.isfinite(score):
+            total = np.logaddexp(total, TEMPERING * score + np.log(flies_on + stops))
     return total + _crowding(work, track)
 
 
-@kernel
-def set_flights(tree: Tree, work: EventWorkspace, geometry: FinderGeometry) -> None:
-    """Give each track its `flight`, and `up_odds`: the score of +z less that of -z."""
-    hits, planes = work.measurements, geometry.planes
-    prior = 0.0 if work.counts[0].timed else UP_ODDS
-    for track in work.tracks[: work.counts[0].tracks]:
-        low = hits[work.pool[track.start].measurement].plane
-        high = hits[work.pool[track.stop - 1].measurement].plane
-        track.up_odds = 0.0
-        if work.counts[0].timed:
-            track.up_odds = _time_score(work, geometry, track, 1)
-            track.up_odds -= _time_score(work, geometry, track, -1)
-        slows = planes[high].loss - planes[low].loss > ABSORBER
+@stage
+def set_flights(tree: Tree, work: Workspace, geometry: FinderGeometry) -> None:
+    """Give each track its `flight` and `up_odds`, and each of its nodes a `delay`."""
+    hits, planes, timed = work.hits, geometry.planes, work.event[0].timed
+    for track in work.tracks[: work.event[0].tracks]:
+        low, high = hits[work.pool[track.start].hit], hits[work.pool[track.stop - 1].hit]
+        track.mistimed = False
+        track.up_odds = _time_odds(work, geometry, track) if timed else 0.0
+        slows = planes[high.plane].loss - planes[low.plane].loss > ABSORBER
         if geometry.flight:
-            track.up_odds = geometry.flight * FLIGHT_MARGIN
-        elif slows and abs(track.up_odds) < FLIGHT_MARGIN:
-            track.flight = 1
-            up = _flight_score(tree, work, geometry, track)
-            track.flight = -1
-            odds = up - _flight_score(tree, work, geometry, track)
-            if np.isfinite(odds):
-                track.up_odds += odds
-        track.flight = 1 if track.up_odds + prior >= 0 else -1
+            track.up_odds = geometry.flight * DECISIVE
+        elif slows and abs(track.up_odds) < DECISIVE:
+            odds = 0.0
+            for flight in range(-1, 2, 2):
+                track.flight = flight
+                odds += flight * _flight_score(tree, work, geometry, track)
+            track.up_odds += odds if np.isfinite(odds) else 0.0
+        track.flight = (
+            1 if track.up_odds + (0.0 if timed and not track.mistimed else UP_ODDS) >= 0 else -1
+        )
+        if track.mistimed:
+            _time_chi2(work, geometry, track, track.flight)

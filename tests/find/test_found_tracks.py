@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import uproot
 from events import hits_of, overlaid, owners, particles, raw_events
-from tracks import DATA, PUBLIC, geant4, needs_public_data
+from tracks import DATA, PUBLIC, needs_public_data
 
 import fastkf
 from fastkf import Detector, Flag, Plane, Slab
@@ -116,28 +116,17 @@ def test_modules_that_the_file_does_not_bound_are_learnt_from_a_crowded_event():
     assert others < 0.03 * len(rows)
 
 
-def test_no_stop_is_claimed_where_hits_carry_the_track_on():
-    muons = geant4("paper_5gev")
-    muons = hits_of(muons[muons.true_stopped & (muons.nhit > 40)][:60])
-    fitter = fastkf.Fitter(find=True, range=True)
-    assert np.mean(fitter.fit(muons)["flags"] & Flag.RANGE_USED != 0) > 0.8
-
-    # Three more points zigzag on, too wildly to be followed, and at the edge of the cone.
-    step = np.arange(1, 4)
-    last, before = (
-        {n: ak.to_numpy(muons[n][:, i])[:, None] for n in muons.fields} for i in (-1, -2)
-    )
-    more = {name: last[name] + (last[name] - before[name]) * step for name in muons.fields}
-    more["hit_t"] = last["hit_t"] + 0.5 * step
-    more["hit_x"] = more["hit_x"] + 45 * step * (-1) ** step
-    more["hit_y"] = more["hit_y"] - 10 * step * (-1) ** step
-    inside = np.abs(more["hit_z"]).max(axis=1) < 7150
-    hits = {n: ak.concatenate([muons[n], ak.from_regular(more[n])], axis=1)[inside] for n in more}
-    tracks = fitter.fit(hits)
-    tracks = tracks[tracks["track"] == 0]
-    left = ak.to_numpy(ak.num(hits["hit_z"]) - ak.max(tracks["hit_index"], axis=1) - 1)
-    assert (left >= 2).sum() > 10
-    assert np.mean(tracks["flags"][left >= 2] & Flag.STOPPED != 0) < 0.3
+@pytest.mark.parametrize("kink", [None, 0.4])
+def test_a_last_hit_is_no_sign_of_a_stop_where_hits_carry_the_track_on(kink):
+    """A stiff muon ends within ICAL. Two more points lie too far off its line to be followed."""
+    layers = np.arange(30 if kink is None else 32)
+    x = np.where(layers < 30, 0.0, 96 * (kink or 0) * (layers - 29) * (-1.0) ** layers)
+    hits = {"hit_x": 5000 + x, "hit_y": 0 * x + 7900, "hit_layer": layers}
+    fitter = fastkf.Fitter(find=True, direction="up")
+    readout, _ = fitter._readout(tuple(hits))
+    found = fitter._finder.find(readout.measure(hits, np.array([0, len(x)]), fitter.detector), 1)
+    assert found.tracks["hits"].tolist() == [30]
+    assert found.cut_short.tolist() == [kink is not None]
 
 
 def test_both_legs_of_a_curl_make_one_track():

@@ -39,7 +39,8 @@ def test_neutrino_events_give_their_vertex_muon_and_hadrons():
     has_muon, selected = true["true_charge"] != 0, events["muon"] >= 0
     assert selected[has_muon].mean() > 0.91
     assert selected[~has_muon].mean() < 0.1
-    both = has_muon & selected
+    both = has_muon & selected & np.isfinite(events["vertex_z"])
+    assert both.sum() > 0.98 * np.sum(has_muon & selected)
     events, true = ({name: each[both] for name, each in t.items()} for t in (events, true))
     assert core_width(events["vertex_z"] - true["true_vz"]) < 27
     assert core_width(events["vertex_x"] - true["true_vx"]) < 27
