@@ -172,3 +172,16 @@ def test_opera():
     ratio = ak.to_numpy(ak.fill_none(muons.charge * muons.p, 0) / events.opera_mu_p)
     assert np.mean(ratio > 0) > 0.97
     assert np.mean((ratio > 0.5) & (ratio < 2)) > 0.91
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_a_poor_track_loses_the_shower_hits_that_it_began_on(monkeypatch, smooth):
+    hits, fitter = hits_of(raw_events()), fastkf.Fitter("ical-tiled", find=True, smooth=smooth)
+    mended = fitter.fit(hits)
+    monkeypatch.setattr("fastkf._api.mending._is_poor", lambda fit: np.zeros(mended.size, bool))
+    found = fitter.fit(hits)
+    lost = ak.to_numpy(ak.num(found["hit_index"]) - ak.num(mended["hit_index"]))
+    assert lost.any()
+    assert not np.any(mended["flags"][lost > 0] & Flag.POOR_FIT)
+    assert np.all(mended["nhit"][lost > 0] < found["nhit"][lost > 0])
+    np.testing.assert_array_equal(mended["qop"][lost == 0], found["qop"][lost == 0])
