@@ -100,11 +100,14 @@ def test_eig_against_acts(compare, acts):
     compare(acts, "ACTS", sample(tracks=5000), noise="eig")
 
 
-def test_strips_against_acts(compare, acts):
+@pytest.mark.parametrize("order", ["by plane", "by view"])
+def test_strips_against_acts(compare, acts, order):
     """An x and a y strip count as one hit."""
     points = sample()
 
     def pairs(first, second, dtype):
+        if order == "by view":
+            return ak.values_astype(ak.concatenate([first, second], axis=1), dtype)
         both = np.stack([ak.to_numpy(ak.flatten(each)) for each in (first, second)], axis=1)
         return ak.unflatten(both.ravel().astype(dtype), 2 * ak.num(points.hit_z))
 
@@ -121,6 +124,11 @@ def test_missing_hits_against_acts(compare, acts):
     points = sample()
     seen = np.random.default_rng(0).random(hit_count(points)) < 0.95
     compare(acts, "ACTS", ak.to_packed(points[ak.unflatten(seen, ak.num(points.hit_z))]))
+
+
+@pytest.mark.parametrize(("name", "detector"), [("mixed", "ical"), ("minos_like", "minos-like")])
+def test_mixed_momenta_against_acts(compare, acts, name, detector):
+    compare(acts, "ACTS", sample(name), detector=detector)
 
 
 def test_a_telescope_against_acts(compare, acts):
@@ -152,7 +160,7 @@ def test_one_track_a_call_against_acts(timed, acts, container):
 
 @pytest.mark.parametrize(
     "options",
-    [{"threads": 2}, {"range": True}, {"noise": "mankel"}, {"noise": "none"}],
+    [{"threads": 2}, {"range": True}, {"scattering": True}, {"noise": "mankel"}, {"noise": "none"}],
     ids=named,
 )
 def test_options(compare, options):
@@ -175,7 +183,7 @@ def test_the_papers_recipe(compare):
 
 @pytest.mark.parametrize(
     "which",
-    [{"name": "mixed"}, {"tracks": 10 * TRACKS}, {"most_hits": 10}, {"most_hits": 25}],
+    [{"tracks": 10 * TRACKS}, {"most_hits": 10}, {"most_hits": 25}],
     ids=named,
 )
 def test_samples(compare, which):
@@ -191,17 +199,27 @@ def test_start_up(benchmark):
 
 
 def test_first_run_compiles_to_full_width_vectors(benchmark, tmp_path):
+    """A new process with an empty cache, and then another that smooths."""
     code = (
-        "import fastkf, time; started = time.perf_counter();"
-        "fastkf.fit({f'hit_{axis}': [[]] for axis in 'xyz'}); print(time.perf_counter() - started);"
-        "from fastkf._fit.driver import fit_tracks as f; print(*f.inspect_asm().values())"
+        "import sys, fastkf, uproot;"
+        f"hits = uproot.open('{SAMPLES}/paper_5gev.root')['events'].arrays();"
+        "fastkf.fit(hits, smooth=len(sys.argv) > 1)"
+    )
+    listing = (
+        "; from fastkf._lanes import cache; from numba.core.registry import cpu_target;"
+        "emit = cpu_target.target_context.codegen()._tm.emit_assembly;"
+        "libraries = (cache.compile_call(call).library for call in cache.stored_signatures());"
+        "print(*(emit(library._get_module_for_linking()) for library in libraries))"
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     command = functools.partial(subprocess.check_output, text=True, env=environment)
-    seconds, assembly = benchmark.pedantic(command, ([sys.executable, "-c", code],)).split("\n", 1)
+    benchmark.pedantic(command, ([sys.executable, "-c", code],))
+    smooth = timeit.timeit(lambda: command([sys.executable, "-c", code, "smooth"]), number=1)
+
+    assembly = command([sys.executable, "-c", code + listing])
     register = {64: "zmm", 32: "ymm", 16: r"(xmm|\.2d)"}[VECTOR_BYTES]
     full_width = len(re.findall(rf"(fn?m(add|sub)\d*p[sd]|mulp[sd]|fmla).*{register}", assembly))
-    benchmark.extra_info.update(seconds_to_compile=float(seconds), full_width=full_width)
+    benchmark.extra_info.update(seconds_to_add_smooth=smooth, full_width=full_width)
     assert full_width > 1000
 
 

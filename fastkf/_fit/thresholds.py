@@ -4,6 +4,13 @@ Material is measured by its `mip_loss`: the GeV that it takes from a minimum-ion
 """
 
 import math
+from statistics import NormalDist
+
+# What Gaussian errors exceed this rarely counts as wrong: a hit of one coordinate or of two, whose
+# weight is one half at that chi2, or a whole fit.
+RARE = 1e-4
+CUT_ONE, CUT_TWO = NormalDist().inv_cdf(RARE / 2) ** 2, -2 * math.log(RARE)
+POOR_SIGMAS = -NormalDist().inv_cdf(RARE)
 
 # Hits.
 MAX_HITS = 10_000  # of one track
@@ -78,8 +85,7 @@ LOST_CHI2 = 1e3  # in a field: the hits lie 30 sigma off the track
 LOST_HELIX_CHI2 = 100.0  # in a solenoid some soft, tight helix comes near any hits
 LOST_STRAIGHT_CHI2 = 1e6  # with no field the fit is linear, so only the hits can be wrong
 
-POOR_SIGMAS = 3.72  # a poor fit's chi2 is one that Gaussian errors exceed once in 10,000,
-POOR_MARGIN = 1.5  # even if they are too small by twice the 11% of Highland's formula,
+POOR_MARGIN = 1.5  # on a poor fit's: errors may be off by twice the 11% of Highland's formula,
 POOR_CHI2 = 5.0  # but that margin excuses no more than this
 SURE_CHARGE = math.log(100)  # the log of the odds
 
@@ -100,10 +106,6 @@ CURL_WIDTH = 0.1  # of the planes' spacing: two hits closer than this are no way
 CURL_SLOPE = 1.0  # outside absorbers, a track that turns back is at least this steep before
 CURL_ERROR = 0.3  # relative, of the path after a turn, of which the hits show only chords
 
-# Outliers: the chi2 at which a lone hit's weight is one half. Gaussian errors exceed it once in
-# 10,000, for a hit of one coordinate and of two.
-CUT_ONE, CUT_TWO = 15.1, 18.4
-
 # An electron's photons. A loss is ln(p before / p after).
 VISIBLE_PHOTON = 3.3  # sigmas of a loss, at which it outweighs its odds in 0.3% of an X0
 SOFT_PHOTON = (5.0, 10.0)  # the same in sigmas of the momentum: from its tail's start to twice that
@@ -118,6 +120,6 @@ SIDE_ROUNDS = 8  # of the seed, at most
 LARGEST_LOG_ODDS = 30.0  # float32 holds such odds
 
 # Momentum from scattering.
-HARD_SCATTER = 13.8  # a node's chi2 that Gaussian scattering exceeds once in 1000
+HARD_SCATTER = -2 * math.log(1e-3)  # a node's chi2 that Gaussian scattering exceeds once in 1000
 LEAST_CHI2 = 1e-3  # a node's counts as no less in a geometric mean
 SCATTERING_STEP = 1.0  # the most by which one pass raises q/p, relative to it
