@@ -20,11 +20,15 @@ slow = pytest.mark.skipif(
     reason="run by make test-cpus, on x86-64",
 )
 SCRIPT = """
-import pathlib, re, sys, fastkf
-from fastkf._fit.driver import fit_tracks
+import pathlib, sys, fastkf
+from numba.core.registry import cpu_target
+from fastkf._lanes import cache
 fastkf.fit_files(sys.argv[1], "fits.root", fastkf.Fitter(smooth=True))
-for name, inspect in ("fit.s", fit_tracks.inspect_asm), ("fit.ll", fit_tracks.inspect_llvm):
-    pathlib.Path(name).write_text(inspect(fit_tracks.signatures[0]))
+for number, call in enumerate(cache.stored_signatures()):
+    module = cache.compile_call(call).library._get_module_for_linking()
+    pathlib.Path(f"{number}.ll").write_text(str(module))
+    assembly = cpu_target.target_context.codegen()._tm.emit_assembly(module.clone())
+    pathlib.Path(f"{number}.s").write_text(assembly)
 """
 
 
@@ -37,7 +41,7 @@ def fit_as(cpu, features, folder):
     np.testing.assert_array_equal(there["status"], here["status"])
     pulls = (there["qop"] - here["qop"]) / np.sqrt(here["cov"][:, 14])
     assert np.abs(pulls[here["status"] == 0]).max() < 1e-3
-    return (folder / "fit.s").read_text()
+    return "".join(path.read_text() for path in folder.glob("*.s"))
 
 
 @slow
@@ -53,15 +57,18 @@ def test_the_fit_is_the_same_without_avx_and_compiles_for_aarch64(tmp_path):
     # The IR for 16-byte registers is also that for NEON, apart from the name of its target.
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    text = (tmp_path / "fit.ll").read_text()
     # LLVM's x86 back end has already rewritten the atomic step in Numba's reference counting.
-    text = re.sub(r"@llvm\.x86\.atomic[\w.]*", "@count_down", text).replace(" immarg", "")
-    assert "llvm.x86" not in text
+    stages = [
+        re.sub(r"@llvm\.x86\.atomic[\w.]*", "@count_down", path.read_text()).replace(" immarg", "")
+        for path in tmp_path.glob("*.ll")
+    ]
+    assert "llvm.x86" not in "".join(stages)
     for triple in "aarch64-unknown-linux-gnu", "arm64-apple-darwin":
-        machine = llvm.Target.from_triple(triple).create_target_machine()
-        module = llvm.parse_assembly(text)
-        module.triple, module.data_layout = triple, str(machine.target_data)
-        assert "fmla" in machine.emit_assembly(module)
+        machine, assembly = llvm.Target.from_triple(triple).create_target_machine(), ""
+        for module in map(llvm.parse_assembly, stages):
+            module.triple, module.data_layout = triple, str(machine.target_data)
+            assembly += machine.emit_assembly(module)
+        assert "fmla" in assembly
 
 
 def test_a_job_needs_no_call_that_only_linux_has(tmp_path, monkeypatch):
