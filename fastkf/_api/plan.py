@@ -71,6 +71,8 @@ def _plan(detector: Detector, particle: Particle, choices: tuple[tuple[str, Any]
     chosen = dict(choices)
     if chosen["range"] and particle._radiates:
         raise InputError("an electron showers, and has no range to add to its fit")
+    if chosen["scattering"] and chosen["noise"] == "none":
+        raise InputError("with the noise method 'none' there is no scattering to measure")
     geometry = fit_geometry(detector, particle)
     layout, medium, field = geometry.layout, geometry.medium, geometry.medium.field.values
     momentum = chosen["momentum"] and chosen["momentum"] / particle.charge

@@ -122,4 +122,5 @@ LARGEST_LOG_ODDS = 30.0  # float32 holds such odds
 # Momentum from scattering.
 HARD_SCATTER = -2 * math.log(1e-3)  # a node's chi2 that Gaussian scattering exceeds once in 1000
 LEAST_CHI2 = 1e-3  # a node's counts as no less in a geometric mean
-SCATTERING_STEP = 1.0  # the most by which one pass raises q/p, relative to it
+SCATTER_NODES = 4  # a hard scatter shows in two nodes, and needs as many others to stand out from
+SCATTERING_STEP = 10.0  # the largest factor by which one pass changes q/p, with no field

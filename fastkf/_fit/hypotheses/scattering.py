@@ -5,6 +5,7 @@ Least squares drops ln R from -2 ln L = sum(r^2 / R + ln R), and takes Q as give
 and sums the likelihood's slope and Fisher information. These join the bending's as one more term.
 """
 
+import math
 import operator
 from typing import NamedTuple
 
@@ -150,7 +151,8 @@ def _hard_scatter_cut(typical: TypicalChi2) -> tuple[Lanes, Vector]:
     """The chi2 from which a node stands out. It scales with the track's, if that is not 1."""
     margin = 2 * sqrt(typical.variance)
     scale = clip(dense(0.0, margin), typical.logarithm - margin, typical.logarithm + margin)
-    return limits.HARD_SCATTER * exp(scale / maximum(typical.nodes, 1.0)), dense((0.0, 0.0), margin)
+    cut = limits.HARD_SCATTER * exp(scale / maximum(typical.nodes, 1.0))
+    return where(typical.nodes < limits.SCATTER_NODES, math.inf, cut), dense((0.0, 0.0), margin)
 
 
 @inline
@@ -183,13 +185,12 @@ def _conclude(block: Block, tangent: Tangent, sums: Vector) -> None:
     unbent = track.mode == UNBENT
     # The likeliest width of a Gaussian lies below the true one more often than not.
     share = where(information > 0, information / (information + bending.information), 0.0)
-    pull = pull + 2 / 3 * relative * share
-    step = clip(
-        relative * pull / information,
-        -limits.SCATTERING_STEP / (1 + limits.SCATTERING_STEP),
-        limits.SCATTERING_STEP,
-    )
-    pull = where(unbent, step * information / relative, pull)
+    prior = 2 / 3 * relative * share
+    pull, information = pull + prior, information + prior * relative
+    # With no bending, the step is taken in the scale of Q, where that term curves twice as much.
+    scale = 1 + 2 * relative * pull / (information + prior * relative)
+    scale = clip(scale, limits.SCATTERING_STEP**-2, limits.SCATTERING_STEP**2)
+    pull = where(unbent, (sqrt(scale) - 1) * information / relative, pull)
 
     pull = where(flips, -pull - 2 * information / relative, pull)
     track.scattering = where(track.mode == STRAIGHT, (0.0, 0.0), (pull, information))

@@ -110,3 +110,16 @@ def test_a_soft_muon_that_hardly_bends_is_not_taken_for_a_stiff_one():
     tracks = fastkf.Fitter(weak, truncated=True).fit(*hits)
     assert np.mean(has(tracks, Flag.POOR_FIT)) < 0.01
     assert np.mean(tracks["chi2"] > 3 * tracks["ndf"]) < 0.005
+
+
+@pytest.mark.parametrize(("planes", "p"), [(4, 0.1), (6, 0.1), (6, 100.0)])
+def test_the_result_hardly_depends_on_the_momentum_that_it_starts_from(planes, p):
+    telescope, values = scattered(Z[:planes], 300, p, np.random.default_rng(5))
+    far, near = (fitted(Z[:planes], telescope.points(values), momentum=m) for m in (1, min(p, 5)))
+    assert has(far, Flag.POOR_FIT).mean() < 0.05
+    assert np.mean(distance(far, near) < 0.5) > 0.95
+
+
+def test_it_needs_process_noise():
+    with pytest.raises(fastkf.InputError, match="no scattering to measure"):
+        fastkf.Fitter(scattering=True, noise="none")
