@@ -108,38 +108,45 @@ class Fitter:
         """
         whole, names = self._readout(column_names(hits))
         readout = self._tested.ignoring(whole) if self._tested else whole
-        if self._finder:
-            given = flatten_hits(only_columns(hits, names), names, offsets)
-            events = readout.measure(given.columns, given.offsets, self.detector)
-            if check:
-                self._check_input(events.off_plane(), len(events.table))
-            found = self._finder.find(events, self._threads)
-            self._finder.warn_of(found)
-            least = self._options["min_planes"]
-            found, fitted = fit_and_mend(found, least, self._plan, self._threads)
-            tracks = found_tracks(given, events, found, fitted, self._plan)
-            if self._tested:
-                own = FittedTracks(tracks, found.hits, found.cut_short, found.tracks["event"])
-                self._tested.add_columns(own, given, whole)
-            return self._with_events(tracks, hits, given, events) if self._vertex else tracks
+        given = flatten_hits(only_columns(hits, names) if self._finder else hits, names, offsets)
+        if not (self._finder or self._vertex or self._tested):
+            return self._fit_given(given, readout, check)
 
-        given = flatten_hits(hits, names, offsets)
+        measured = readout.measure(given.columns, given.offsets, self.detector)
+        if self._finder:
+            fitted = self._find_and_fit(self._finder, given, measured, check)
+        else:
+            tracks = self._fit_given(given, readout, check)
+            fitted = FittedTracks(tracks, measured, np.empty(0, bool), np.arange(tracks.size))
+        if self._tested:
+            self._tested.add_columns(fitted, given, whole)
+        return (
+            self._with_events(fitted.tracks, hits, given, measured)
+            if self._vertex
+            else fitted.tracks
+        )
+
+    __call__ = fit
+
+    def _fit_given(self, given: FlatHits, readout: Readout, check: bool) -> Tracks:
         fitted = fit_hits(given, readout, self.detector, self._plan, self._threads)
         if check:
             self._check_input(fitted.off_plane, given.offsets.item(-1))
         columns = {"event": given.event} | track_columns(fitted.results)
         for name, values in hit_columns(fitted.per_hit, self._plan).items():
             columns[name] = as_awkward(values, given.offsets)
-        tracks = Tracks(columns, given.nesting, fitted.off_plane)
-        if not (self._vertex or self._tested):
-            return tracks
-        measured = readout.measure(given.columns, given.offsets, self.detector)
-        if self._tested:
-            own = FittedTracks(tracks, measured, np.empty(0, bool), np.arange(tracks.size))
-            self._tested.add_columns(own, given, whole)
-        return self._with_events(tracks, hits, given, measured) if self._vertex else tracks
+        return Tracks(columns, given.nesting, fitted.off_plane)
 
-    __call__ = fit
+    def _find_and_fit(
+        self, finder: Finder, given: FlatHits, events: Measurements, check: bool
+    ) -> FittedTracks:
+        if check:
+            self._check_input(events.off_plane(), len(events.table))
+        found = finder.find(events, self._threads)
+        finder.warn_of(found)
+        found, fitted = fit_and_mend(found, self._options["min_planes"], self._plan, self._threads)
+        tracks = found_tracks(given, events, found, fitted, self._plan)
+        return FittedTracks(tracks, found.hits, found.cut_short, found.tracks["event"])
 
     def _with_events(
         self, tracks: Tracks, hits: Any, given: FlatHits, measured: Measurements
@@ -172,10 +179,14 @@ class Fitter:
             raise InputError("a fit in compiled code takes one track, and cannot find any")
         if self._tested:
             raise InputError("a fit in compiled code has no planes under test")
+        if self._plan.projection:
+            raise InputError(
+                "a fit in compiled code takes points, and these planes measure one projection"
+            )
         if options.per_hit or self._plan.solver is not None:
             raise InputError(
                 "a fit in compiled code cannot be smooth or robust, use the eig or paper noise, "
-                "or be of electrons"
+                "or be of electrons or on drift planes"
             )
         setup = next(setup for setup in self._plan.setups if setup.options.retry)
         return Compiled(setup, sensors_of(self.detector))

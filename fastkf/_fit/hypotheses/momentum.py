@@ -135,4 +135,5 @@ def next_reference_qop(block: Block, ranges: Ranges, options: Options) -> tuple[
             first_change < limits.STRAIGHT_CHANGE,
         ),
     )
-    return chosen, steady
+    # A straight line's fit is linear, so its scattering's momentum need only be near its own error.
+    return chosen, steady | ((track.mode == UNBENT) & (abs(rise) < limits.SECOND_ORDER * error))

@@ -187,8 +187,8 @@ def _conclude(block: Block, tangent: Tangent, sums: Vector) -> None:
     share = where(information > 0, information / (information + bending.information), 0.0)
     prior = 2 / 3 * relative * share
     pull, information = pull + prior, information + prior * relative
-    # With no bending, the step is taken in the scale of Q, where that term curves twice as much.
-    scale = 1 + 2 * relative * pull / (information + prior * relative)
+    # With no bending, the step can be the exact one for a scale on Q.
+    scale = 1 + 2 * relative * pull / information
     scale = clip(scale, limits.SCATTERING_STEP**-2, limits.SCATTERING_STEP**2)
     pull = where(unbent, (sqrt(scale) - 1) * information / relative, pull)
 
