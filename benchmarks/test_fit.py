@@ -182,9 +182,7 @@ def test_the_papers_recipe(compare):
 
 
 @pytest.mark.parametrize(
-    "which",
-    [{"tracks": 10 * TRACKS}, {"most_hits": 10}, {"most_hits": 25}],
-    ids=named,
+    "which", [{"tracks": 10 * TRACKS}, {"most_hits": 10}, {"most_hits": 25}], ids=named
 )
 def test_samples(compare, which):
     compare(default_fit, "the default fit", sample(**which), truncated="most_hits" in which)

@@ -8,12 +8,7 @@ from collections import Counter
 from typing import TYPE_CHECKING
 
 from fastkf._cli.common import given_options
-from fastkf._cli.fit import (
-    add_fit_arguments,
-    add_input_arguments,
-    add_run_arguments,
-    job_arguments,
-)
+from fastkf._cli.fit import add_fit_arguments, add_input_arguments, add_run_arguments, job_arguments
 from fastkf._options import plane_list
 
 if TYPE_CHECKING:

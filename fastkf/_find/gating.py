@@ -9,22 +9,9 @@ import numpy as np
 
 from fastkf._detector.surfaces import BOTH_VIEWS, distance_to_edge, dz_to_surface
 from fastkf._find.geometry import FinderGeometry
-from fastkf._find.thresholds import (
-    LEAST_LIVE,
-    SLOPE_EFOLDS,
-    SLOPE_SIGMA,
-    WILD_SIGMAS,
-)
+from fastkf._find.thresholds import LEAST_LIVE, SLOPE_EFOLDS, SLOPE_SIGMA, WILD_SIGMAS
 from fastkf._find.workspace import GAPS, Workspace
-from fastkf._lanes import (
-    inline,
-    inline_kernel,
-    maximum,
-    scalar,
-    split_exponent,
-    to_real,
-    unsigned,
-)
+from fastkf._lanes import inline, inline_kernel, maximum, scalar, split_exponent, to_real, unsigned
 
 VAGUE = SLOPE_SIGMA**2 / 4  # a slope with more variance is not measured yet
 WILD_CHI2 = WILD_SIGMAS**2

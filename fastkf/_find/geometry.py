@@ -132,11 +132,7 @@ def _directions(tables: SurfaceTables, measures: np.ndarray, bends: bool) -> int
 
 @functools.lru_cache(maxsize=8)
 def finder_geometry(
-    detector: Detector,
-    particle: Particle,
-    min_momentum: float,
-    min_planes: int,
-    flight: int,
+    detector: Detector, particle: Particle, min_momentum: float, min_planes: int, flight: int
 ) -> FinderGeometry:
     tables, field = surface_tables(detector), detector.field._table
     surfaces, areas = tables.surfaces, tables.areas

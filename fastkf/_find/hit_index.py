@@ -175,10 +175,7 @@ def estimate_densities(work: Workspace, geometry: FinderGeometry) -> None:
             above = _in_like_layer(work, geometry.like[number].above, hit, window)
             median = max(min(below, above), min(own, max(below, above)))
             density = np.log(2) / (2 * np.sqrt(max(median, closest)))
-        hit.background, hit.density = (
-            density + floor,
-            density + floor * LEAST_DENSITY,
-        )
+        hit.background, hit.density = (density + floor, density + floor * LEAST_DENSITY)
 
 
 @kernel

@@ -62,12 +62,7 @@ TRACK_SIZE, NODE_SIZE, HISTORY_SIZE, SMOOTHED_SIZE = (
 
 @inline_kernel
 def _start_block(
-    block: Block,
-    queue: Indices,
-    work: Workspace,
-    attempt: int,
-    prepared: Prepared,
-    setup: Setup,
+    block: Block, queue: Indices, work: Workspace, attempt: int, prepared: Prepared, setup: Setup
 ) -> None:
     """Fill the block with the first tracks of the queue, and seed them."""
     layout, medium, options = setup.layout, setup.medium, setup.options

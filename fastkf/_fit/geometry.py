@@ -206,10 +206,7 @@ def slab_geometry(detector: Detector, particle: Particle) -> Slabs:
     pieces = [Piece(layer, size, size) for layer, size in zip(layers, sizes, strict=True)]
     gaps, per_z = len(_stations(detector)) - 1, detector.field._table.inverse_spacing[2]
     cells = [
-        (
-            Cut((), (), piece, (), ()),
-            Surroundings(radiation_lengths([piece]), piece.thickness),
-        )
+        (Cut((), (), piece, (), ()), Surroundings(radiation_lengths([piece]), piece.thickness))
         for piece in pieces
     ]
     tables = build_medium(cells, detector.field, particle, _absorber(detector))

@@ -72,11 +72,7 @@ def _draw_band(axes: Axes, fit: dict[str, Any], companions: ak.Array, view: np.n
 
 
 def _draw_view(
-    axes: Axes,
-    fit: dict[str, Any],
-    hits: HitViews,
-    angle: float,
-    companions: ak.Array | None,
+    axes: Axes, fit: dict[str, Any], hits: HitViews, angle: float, companions: ak.Array | None
 ) -> None:
     view, z = direction(angle), hits.z
     axes.plot(hits.along[angle], z, ".", color="C0", markersize=4, label="hits")

@@ -24,13 +24,7 @@ def warnings(tmp_path, hits, fitter=None, **options):
     )
 
 
-@pytest.mark.parametrize(
-    ("name", "detector"),
-    [
-        ("mixed", "ical"),
-        ("minos_like", "minos-like"),
-    ],
-)
+@pytest.mark.parametrize(("name", "detector"), [("mixed", "ical"), ("minos_like", "minos-like")])
 def test_sound_samples_get_no_warning(tmp_path, name, detector):
     assert warnings(tmp_path, DATA / f"{name}.root", fastkf.Fitter(detector)) == ()
 

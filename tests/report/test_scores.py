@@ -85,8 +85,7 @@ def test_bins_hold_every_finite_value_once(n, digits, most):
 
 
 @pytest.mark.parametrize(
-    ("error", "reading"),
-    [(0.02, "not significant"), (0.03, "worse than"), (0.01, "better than")],
+    ("error", "reading"), [(0.02, "not significant"), (0.03, "worse than"), (0.01, "better than")]
 )
 def test_a_verdict_claims_only_what_the_errors_allow(error, reading):
     change = compare(made_up(4000, 0.02), made_up(4000, error, seed=1))

@@ -144,11 +144,7 @@ def _begin(
 
 @inline
 def _weigh(
-    block: Block,
-    memory: FilterMemory,
-    k: Index,
-    sums: PhotonSums,
-    candidate: Candidate,
+    block: Block, memory: FilterMemory, k: Index, sums: PhotonSums, candidate: Candidate
 ) -> tuple[PhotonSums, Candidate]:
     track, node, live = Track(block), Node(block, k), is_live(block, k)
     (loss, variance), limit = node.photon, track.soft_limit
@@ -173,8 +169,7 @@ def _weigh(
     node.photon = where(stays, (loss + moved, variance), soft)
     unsettled = is_free & (~stays | (abs(moved) > limits.PHOTON_CHANGE))
     sums = sums._replace(
-        hard=sums.hard + where(is_free, dense(1.0, loss), 0.0),
-        unsettled=sums.unsettled | unsettled,
+        hard=sums.hard + where(is_free, dense(1.0, loss), 0.0), unsettled=sums.unsettled | unsettled
     )
 
     eligible = live & ~is_free & may_change & (track.mode < STRAIGHT)

@@ -61,12 +61,7 @@ def _time_residual(line: TimeLine, distance: float, time: float) -> float:
 
 @kernel
 def _fit_times(
-    order: Order,
-    hits: Structs,
-    layout: Layout,
-    along_path: bool,
-    old: TimeLine,
-    cut: float,
+    order: Order, hits: Structs, layout: Layout, along_path: bool, old: TimeLine, cut: float
 ) -> tuple[TimeLine, float]:
     """The line through the times within `cut` of the `old` one, and the worst of those by `old`."""
     count = distance = sum_s = sum_t = sum_ss = sum_st = worst = 0.0

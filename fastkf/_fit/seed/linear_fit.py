@@ -284,10 +284,7 @@ def _smooth(
         (floor(track.nodes / 2) == k) & (track.hottest > 0), state[2:], track.middle_slope
     )
     covariance = smoothed_covariance(later, filtered, result.variance)
-    worst, hit_chi2 = (
-        result.worst_chi2,
-        keep_hit_chi2(block, memory, k, state, covariance),
-    )
+    worst, hit_chi2 = (result.worst_chi2, keep_hit_chi2(block, memory, k, state, covariance))
     for chi2, precision in zip(hit_chi2, node.full_precision, strict=True):
         worst = maximum(where(is_live(block, k) & (precision > 0), chi2, 0.0), worst)
     return step_back(later, filtered, result.scale), result._replace(worst_chi2=worst)

@@ -20,15 +20,7 @@ from fastkf._io.text.encodings import read_text
 
 DETECTOR_FORMAT_VERSION = 2
 PRESETS = ("ical", "ical-tiled", "minos-like", "mini-ical")
-SETTINGS = (
-    "name",
-    "z_start",
-    "x_range",
-    "y_range",
-    "efficiency",
-    "z_tolerance",
-    "time_resolution",
-)
+SETTINGS = ("name", "z_start", "x_range", "y_range", "efficiency", "z_tolerance", "time_resolution")
 
 MASKS = ("masked_pixels", "masked_strips")  # keys of a plane, and also tables by plane
 

@@ -15,11 +15,7 @@ from fastkf._io.storage.urls import Url
 _REFUSALS = (3000, 3001, 3010, 3011, 3015, 3016, 3030)
 _LOGIN_FAILED = 204  # the client's own errAuthFailed
 # By itself the client tries for ten minutes to reach a server that has gone.
-_SETTINGS = {
-    "ConnectionRetry": 1,
-    "ConnectionWindow": TIMEOUT // 4,
-    "StreamErrorWindow": 0,
-}
+_SETTINGS = {"ConnectionRetry": 1, "ConnectionWindow": TIMEOUT // 4, "StreamErrorWindow": 0}
 
 for _name, _value in _SETTINGS.items():
     client.EnvPutInt(_name, _value)  # it yields to the user's XRD_* variables
