@@ -121,9 +121,9 @@ class Fitter:
         if self._tested:
             self._tested.add_columns(fitted, given, whole)
         return (
-            self._with_events(fitted.tracks, hits, given, measured)
+            self._with_events(fitted.columns, hits, given, measured)
             if self._vertex
-            else fitted.tracks
+            else fitted.columns
         )
 
     __call__ = fit
