@@ -62,7 +62,7 @@ def test_the_tutorial_gives_what_it_says(tmp_path, monkeypatch, capsys):
     assert "Its integral across the z axis is 0.5 T m." in said.out
     assert Path("run.csv").read_text().startswith(rows.splitlines()[0])
     (warned,) = (line for line in said.err.splitlines() if "chi2/ndf" in line)  # the first fit's
-    assert re.sub(r"is 2\d\.", "is 25.", warned) == warning.strip()
+    assert re.sub(r"is 1\d\.", "is 15.", warned) == warning.strip()
 
     for number, plane in enumerate(fastkf.load_detector("aligned.toml").planes):
         secret = names["secret"].get(number, (0,) * 6)

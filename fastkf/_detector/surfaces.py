@@ -53,14 +53,26 @@ def _distance_along(position: float, half_size: float, pitch: float, half_tile: 
 
 
 @inline_kernel
+def _in_frame(area: np.void, x: float, y: float) -> tuple[float, float]:
+    dx, dy = x - area["x"], y - area["y"]
+    return dx * area["cos"] + dy * area["sin"], dy * area["cos"] - dx * area["sin"]
+
+
+@inline_kernel
 def distance_to_edge(area: np.void, x: float, y: float) -> float:
     """How far (x, y) lies inside the live part of an `AREA`: negative outside it."""
-    dx, dy = x - area["x"], y - area["y"]
-    along, across = dx * area["cos"] + dy * area["sin"], dy * area["cos"] - dx * area["sin"]
+    along, across = _in_frame(area, x, y)
     return min(
         _distance_along(along, area["half_width"], area["pitch_x"], area["half_tile_x"]),
         _distance_along(across, area["half_height"], area["pitch_y"], area["half_tile_y"]),
     )
+
+
+@inline_kernel
+def distance_to_outline(area: np.void, x: float, y: float) -> float:
+    """The same, as if it had no dead bands."""
+    along, across = _in_frame(area, x, y)
+    return min(area["half_width"] - abs(along), area["half_height"] - abs(across))
 
 
 @inline_kernel

@@ -46,7 +46,11 @@ def kernel(function: Function, **options: bool) -> Function:
     def for_plain_integers(args: Any, keywords: Any) -> Any:
         """Numba would compile again for each integer type, and for each constant."""
         plain = [types.intp if isinstance(arg, types.Integer) else arg for arg in args]
-        return template(tuple(plain), keywords)
+        overloads, *rest = template(tuple(plain), keywords)
+        # Numba warns of a record that merely begins like that of another overload.
+        exact = [case for case in overloads.cases if list(case.args) == plain]
+        overloads.cases = exact or overloads.cases
+        return overloads, *rest
 
     dispatcher.get_call_template = for_plain_integers
     return dispatcher

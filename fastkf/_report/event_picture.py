@@ -89,13 +89,21 @@ def _label(track: Mapping[str, Any]) -> str:
     return f"{track['track']}: " + ", ".join([momentum, quality, *notes]).replace("_", " ")
 
 
+def _draw_drift_outlines(
+    axes: Axes, views: HitViews, angle: float, hits: np.ndarray, **style: Any
+) -> None:
+    z, u = drift_outlines(views, angle, hits)
+    if len(z):
+        axes.plot(z, u, **style)
+
+
 def _draw_track(
     axes: Axes, track: Mapping[str, Any], views: HitViews, angle: float, size: float
 ) -> None:
     z, u = views.z, views.along[angle]
     colour, hits = COLOURS[track["track"] % len(COLOURS)], np.asarray(track["hit_index"])
     axes.plot(z[hits], u[hits], "o", color=colour, markersize=size, markeredgewidth=0)
-    axes.plot(*drift_outlines(views, angle, hits), color=colour, lw=0.7)
+    _draw_drift_outlines(axes, views, angle, hits, color=colour, lw=0.7)
     if track["status"] != Status.OK:
         return
     start = projected(angle, track["x"], track["y"])
@@ -148,7 +156,7 @@ def event_figure(event: Event, detector: Detector) -> Figure:
         outside |= (u < ylim[0]) | (u > ylim[1]) | (z < xlim[0]) | (z > xlim[1])
         materials |= _draw_material(axes, detector, angle)
         axes.plot(z[free], u[free], "x", color=FREE, markersize=size, markeredgewidth=0.7)
-        axes.plot(*drift_outlines(views, angle, free), color=FREE, lw=0.5)
+        _draw_drift_outlines(axes, views, angle, free, color=FREE, lw=0.5)
         for track in event.tracks:
             _draw_track(axes, track, views, angle, size)
     handles: list[Any] = [

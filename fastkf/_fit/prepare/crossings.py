@@ -2,7 +2,12 @@
 
 import numpy as np
 
-from fastkf._detector.surfaces import closing_rate, distance_to_edge, dz_to_surface
+from fastkf._detector.surfaces import (
+    closing_rate,
+    distance_to_edge,
+    distance_to_outline,
+    dz_to_surface,
+)
 from fastkf._fit.core.block import NODE, TRACK, Storage
 from fastkf._fit.inputs import Layout
 from fastkf._fit.prepare.summary import Prepared, station_of, used_hits
@@ -107,11 +112,15 @@ def _live_planes(layout: Layout, station: int, line: Line, margin: float) -> int
 
 @inline_kernel
 def _loss_to_exit(layout: Layout, station: int, way: int, x: float, y: float) -> float:
-    """The material up to the last plane ahead, or to the nearest side if that is less."""
+    """The material up to the last plane ahead, or to the planes' nearest side if that is less."""
     here, end = layout.stations[station], layout.stations[-1 if way > 0 else 0]
+    inside = 0.0
+    for plane in range(here["first_plane"], here["stop_plane"]):
+        inside = max(inside, distance_to_outline(layout.live_areas[plane], x, y))
     x_low, x_high, y_low, y_high = layout.bounds
     x, y = x - layout.field_origin[0], y - layout.field_origin[1]
-    share = min(min(x - x_low, x_high - x), min(y - y_low, y_high - y)) / abs(end["z"] - here["z"])
+    inside = min(inside, min(min(x - x_low, x_high - x), min(y - y_low, y_high - y)))
+    share = inside / abs(end["z"] - here["z"])
     return abs(end["mip_loss"] - here["mip_loss"]) * min(share, 1.0) if share > 0 else 0.0
 
 

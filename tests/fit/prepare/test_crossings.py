@@ -122,3 +122,12 @@ def test_a_track_that_leaves_the_planes_in_iron_is_not_taken_to_stop():
     assert 0.3 < flew_on.mean() < 0.95
     assert stopped[flew_on].mean() < 0.02
     assert stopped[~flew_on & np.asarray(events.true_stopped)].mean() > 0.4
+
+
+def test_a_stop_beside_a_dead_band_shows_in_the_last_momentum():
+    events = simulate(1500, "ical-tiled", p=(1, 8), cos_theta=(0.4, 1), seed=2)
+    events = events[events.nhit >= 10]
+    tracks, stops = Fitter("ical-tiled", range=True).fit(events), np.asarray(events.true_stopped)
+    stopped, used = has(tracks, Flag.STOPPED), has(tracks, Flag.RANGE_USED)
+    assert stopped[stops].mean() > used[stops].mean() + 0.1
+    assert stopped[~stops].mean() < 0.02
