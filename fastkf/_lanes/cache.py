@@ -139,16 +139,19 @@ def _files(folder: Path, stem: str) -> list[Path]:
         return []
 
 
+def _searched_folders() -> Iterator[Path]:
+    for folder in cache_folders():
+        yield folder
+        if _is_writable(folder):
+            return
+
+
 def _find(stem: str, context: Any) -> Any:
     """This CPU's file, or else a like CPU's, from the folders up to the first writable one."""
-    searched = []
-    for folder in cache_folders():
+    for folder in _searched_folders():
         if payload := _read(folder / _file_name(stem)):
             return payload
-        searched.append(folder)
-        if _is_writable(folder):
-            break
-    others = (path for folder in searched for path in _files(folder, stem))
+    others = (path for folder in _searched_folders() for path in _files(folder, stem))
     if payload := next(filter(None, map(_read, others)), None):
         payload = _for_this_cpu(context, payload)
         _keep(stem, payload)
@@ -179,7 +182,7 @@ def is_loaded(call: Call) -> bool:
 
 def is_stored(call: Call) -> bool:
     stem = _dispatcher(call)._cache.stem(call[2])
-    return any(os.path.exists(folder / _file_name(stem)) for folder in cache_folders())
+    return any(os.path.exists(folder / _file_name(stem)) for folder in _searched_folders())
 
 
 def can_store(call: Call) -> bool:

@@ -151,7 +151,6 @@ def event_figure(event: Event, detector: Detector) -> Figure:
         vertex = _vertex_point(event, angle)
         xlim = _span(np.append(z[framed], vertex[0]), 3 * spacing)
         ylim = _span(np.append(u[framed], vertex[1]), spacing)
-        axes.plot(*vertex, zorder=3, **VERTEX)
         axes.set(xlabel="$z$ (mm)", ylabel=axis_label(angle), xlim=xlim, ylim=ylim)
         outside |= (u < ylim[0]) | (u > ylim[1]) | (z < xlim[0]) | (z > xlim[1])
         materials |= _draw_material(axes, detector, angle)
@@ -159,6 +158,8 @@ def event_figure(event: Event, detector: Detector) -> Figure:
         _draw_drift_outlines(axes, views, angle, free, color=FREE, lw=0.5)
         for track in event.tracks:
             _draw_track(axes, track, views, angle, size)
+        if event.vertex:
+            axes.plot(*vertex, zorder=3, **VERTEX)
     handles: list[Any] = [
         Line2D([], [], color=COLOURS[i], marker="o", markersize=4, label=_label(track))
         for i, track in enumerate(event.tracks[:LISTED])

@@ -60,6 +60,16 @@ def test_editing_a_function_that_a_cached_kernel_calls_leaves_no_stale_code(inst
     assert output(python(SAMPLE_FIELD, installed, NUMBA_CACHE_DIR=None)) == "3.0"
 
 
+def test_code_in_a_folder_that_is_not_searched_does_not_count_as_stored(installed):
+    assert output(python(SAMPLE_FIELD, installed, NUMBA_CACHE_DIR=None)) == "1.5"
+    ask = (
+        f"{SAMPLE_FIELD}; import numba; from fastkf._lanes import cache;"
+        "call = cache.stored_signatures()[0]; print(cache.is_stored(call));"
+        f"numba.config.CACHE_DIR = {str(installed / 'empty')!r}; print(cache.is_stored(call))"
+    )
+    assert output(python(ask, installed, NUMBA_CACHE_DIR=None)).split() == ["1.5", "True", "False"]
+
+
 def test_it_runs_where_no_cache_can_be_written(installed):
     # A file in place of each folder stops even the superuser.
     for package in installed.rglob("__init__.py"):
