@@ -94,8 +94,7 @@ class Fitter:
             self._tested = UnderTest(self.detector, self._particle, self._options, self._threads)
             active = self._tested.detector
         self._finder = Finder(active, self._particle, self._options) if find else None
-        in_order = {"direction": "order"} if find else {}  # as the finder gives the hits
-        self._plan = make_plan(active, self._particle, self._options | in_order)
+        self._plan = make_plan(active, self._particle, self._options)
 
     def fit(self, hits: Any, offsets: Any = None, *, check: bool = True) -> Tracks:
         """Fit every track.
@@ -112,14 +111,15 @@ class Fitter:
         if not (self._finder or self._vertex or self._tested):
             return self._fit_given(given, readout, check)
 
-        measured = readout.measure(given.columns, given.offsets, self.detector)
+        all_hits = whole.measure(given.columns, given.offsets, self.detector)
+        measured = self._tested.others(all_hits) if self._tested else all_hits
         if self._finder:
             fitted = self._find_and_fit(self._finder, given, measured, check)
         else:
             tracks = self._fit_given(given, readout, check)
             fitted = FittedTracks(tracks, measured, np.empty(0, bool), np.arange(tracks.size))
         if self._tested:
-            self._tested.add_columns(fitted, given, whole)
+            self._tested.add_columns(fitted, all_hits)
         return (
             self._with_events(fitted.columns, hits, given, measured)
             if self._vertex

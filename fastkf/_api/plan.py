@@ -62,6 +62,8 @@ def _for_kernels(name: str, value: Any) -> Any:
 
 
 def make_plan(detector: Detector, particle: Particle, chosen: Mapping[str, Any]) -> Plan:
+    if chosen["find"]:  # the finder gives each track's hits in the order of flight
+        chosen = {**chosen, "direction": "order"}
     choices = tuple((name, value) for name, value in chosen.items() if name != "particle")
     return _plan(detector, particle, choices)
 

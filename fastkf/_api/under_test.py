@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastkf._api.finder import SEED_PLANES
-from fastkf._api.hit_arrays import FlatHits
 from fastkf._api.plan import make_plan
 from fastkf._api.run_fit import fit_measurements
 from fastkf._api.state_at_z import extrapolate_tracks
@@ -126,21 +125,23 @@ class UnderTest:
         self._threads = threads
         self._real, self._planes, self._particle = detector, options["dut"], particle
         self.detector = detector._with_planes(dict.fromkeys(self._planes, _DEAD))
-        order = {"direction": "order"} if options["find"] else {}
-        self._plan = make_plan(self.detector, particle, {**options, "smooth": True, **order})
+        self._plan = make_plan(self.detector, particle, {**options, "smooth": True})
+
+    def others(self, hits: Measurements) -> Measurements:
+        """Those that lie on no plane under test."""
+        return without_rows(hits, np.isin(hits.table["plane"], self._planes))
 
     def ignoring(self, readout: Readout) -> Readout:
         """The readout without the hits of the planes under test."""
 
         def measure(columns: Columns, offsets: Indices, detector: Detector) -> Measurements:
-            hits = readout.measure(columns, offsets, detector)
-            return without_rows(hits, np.isin(hits.table["plane"], self._planes))
+            return self.others(readout.measure(columns, offsets, detector))
 
         return readout._replace(measure=measure)
 
-    def add_columns(self, tracks: FittedTracks, given: FlatHits, readout: Readout) -> None:
-        """Each is (tracks, planes)."""
-        entries, parts = readout.measure(given.columns, given.offsets, self._real), []
+    def add_columns(self, tracks: FittedTracks, entries: Measurements) -> None:
+        """Each is (tracks, planes). `entries` has the hits of the planes under test too."""
+        parts = []
         for plane in self._planes:
             crossings = self._extrapolated(tracks, plane)
             self._smooth(crossings, tracks, plane)

@@ -30,6 +30,7 @@ from fastkf._measurements.table import (
     Measurements,
     Readout,
     begin,
+    earlier,
     entry,
     kernel_columns,
     missing_columns,
@@ -142,8 +143,7 @@ def _add_pixel(cluster: np.void, pixels: Pixels, i: int, is_first: bool) -> None
     charge = 0.0 if charge < 0 else charge
     if is_first:
         cluster["first"], cluster["time"], cluster["count"], cluster["charge"] = i, time, 0.0, 0.0
-    if time < cluster["time"] or np.isnan(cluster["time"]):
-        cluster["time"] = time
+    cluster["time"] = earlier(cluster["time"], time)
     cluster["count"] += 1
     cluster["charge"] += charge
     for view, number in enumerate((entry(pixels.column, i), entry(pixels.row, i))):

@@ -27,6 +27,7 @@ from fastkf._measurements.table import (
     Measurements,
     Readout,
     begin,
+    earlier,
     entry,
     kernel_columns,
     missing_columns,
@@ -78,11 +79,6 @@ def _adjoins(strips: Strips, i: int, following: int) -> bool:
 
 
 @inline_kernel
-def _earlier(time: float, other: float) -> float:
-    return other if other < time or np.isnan(time) else time
-
-
-@inline_kernel
 def _write_cluster(
     measurement: np.void, strips: Strips, low: int, high: int, time: float, sensors: Sensors
 ) -> None:
@@ -123,7 +119,7 @@ def _cluster_in_order(
     """
     low, time = start, np.nan
     for i in range(start, stop):
-        out.row_of_hit[unsigned(i)], time = count, _earlier(time, entry(strips.time, i))  # type: ignore[index]
+        out.row_of_hit[unsigned(i)], time = count, earlier(time, entry(strips.time, i))  # type: ignore[index]
         goes_on = i + 1 < stop and _same_view(strips, i, i + 1)
         step = strips.strip[unsigned(i + 1)] - strips.strip[unsigned(i)] if goes_on else np.inf
         if not step >= 0:
@@ -162,7 +158,7 @@ def _cluster_any(
         if rows[i] < 0:
             low, time = -1 - rows[i], np.nan
             for member in order[low : ends[low] + 1]:
-                rows[member], time = count, _earlier(time, entry(strips.time, start + member))
+                rows[member], time = count, earlier(time, entry(strips.time, start + member))
             outer = start + order[low], start + order[ends[low]]
             _write_cluster(out.table[count], strips, outer[0], outer[1], time, sensors)
             count += 1

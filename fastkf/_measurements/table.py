@@ -46,13 +46,19 @@ class Measurements(NamedTuple):
         offsets = self.offsets[first : stop + 1]
         return Measurements(offsets - offsets[0], self.table[offsets[0] : offsets[-1]])
 
+    def sizes(self) -> Indices:
+        """How many of the input's hits each row is made of."""
+        if self.row_of_hit is None:
+            return np.ones(len(self.table), np.int64)
+        return np.bincount(self.row_of_hit + 1, minlength=len(self.table) + 1)[1:]
+
     def hits_of(self, rows: Indices) -> tuple[Indices, Indices]:
         """The input hits that make up each of these rows: offsets, and the hits' indices."""
         if self.row_of_hit is None:
             return np.arange(len(rows) + 1), rows
-        sizes = np.bincount(self.row_of_hit + 1, minlength=len(self.table) + 1)
-        offsets, places = select_lists(offsets_of(sizes), rows + 1)
-        return offsets, np.argsort(self.row_of_hit, kind="stable")[places]
+        offsets, places = select_lists(offsets_of(self.sizes()), rows)
+        without_row = np.count_nonzero(self.row_of_hit < 0)  # these sort first
+        return offsets, np.argsort(self.row_of_hit, kind="stable")[without_row + places]
 
     def off_plane(self) -> int:
         """How many lie on no plane."""
@@ -93,6 +99,12 @@ def kernel_columns(columns: Columns, names: tuple[str, ...]) -> tuple[Memory, ..
 def entry(column: Memory, hit: int) -> float:
     """NaN for a column that is absent."""
     return np.float64(column[unsigned(hit)]) if len(column) else np.nan
+
+
+@inline_kernel
+def earlier(time: float, other: float) -> float:
+    """NaN only if both are."""
+    return other if other < time or np.isnan(time) else time
 
 
 @inline_kernel

@@ -63,13 +63,6 @@ def _spread(columns: Columns, rows: Indices, size: int) -> Columns:
     return spread
 
 
-def _sizes(measurements: Measurements) -> Indices:
-    """How many of the input's hits each measurement is made of."""
-    if measurements.row_of_hit is None:
-        return np.ones(len(measurements.table), np.int64)
-    return np.bincount(measurements.row_of_hit + 1, minlength=len(measurements.table) + 1)[1:]
-
-
 def _fitted_tracks(tracks: Mapping[str, Any], counts: Indices) -> tuple[Columns, Indices]:
     """Those with a fit, the longest of each event first, and where each event's begin."""
     event, rows = list_numbers(offsets_of(counts)), np.flatnonzero(tracks["status"] == Status.OK)
@@ -199,7 +192,7 @@ def reconstruct_events(
     """
     fitted, offsets = _fitted_tracks(tracks, counts)
     ntrack, size = np.diff(offsets), len(counts)
-    hits = Hits(measurements.table, owner, _sizes(measurements))
+    hits = Hits(measurements.table, owner, measurements.sizes())
     starts = _starts(_take(fitted, offsets[:-1][ntrack > 0]), measurements.offsets, setting.calo)
     setting.run(find_starts, starts, hits)
     inside = starts[starts["p_outside"] < MAY_ENTER]
