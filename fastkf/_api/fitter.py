@@ -188,7 +188,7 @@ class Fitter:
                 "a fit in compiled code cannot be smooth or robust, use the eig or paper noise, "
                 "or be of electrons or on drift planes"
             )
-        setup = next(setup for setup in self._plan.setups if setup.options.retry)
+        setup = next(setup for setup in self._plan.setups if setup.stands_alone())
         return Compiled(setup, sensors_of(self.detector))
 
     def columns(self, available: Iterable[str]) -> list[str]:

@@ -14,6 +14,7 @@ from fastkf._fit.geometry import FitGeometry, fit_geometry
 from fastkf._fit.inputs import Options, Setup
 from fastkf._fit.prepare.projection import measured_axis
 from fastkf._fit.thresholds import PRIOR_WIDTH, WIDEST_SEED_PRIORS
+from fastkf._lanes import Memory
 from fastkf._lanes.decorators import KnownTypes
 from fastkf._noise.methods import Eig, Paper
 from fastkf._options import OPTIONS
@@ -41,19 +42,51 @@ class Plan(NamedTuple):
     with_model: bool = False  # for alignment: a robust fit keeps its linear model
 
 
-def _finest_errors(geometry: FitGeometry, robust: bool) -> tuple[float, float]:
-    """The smallest hit errors in mm that float32 can propagate for, and can also filter."""
+class FinestErrors(NamedTuple):
+    """The smallest hit errors in mm that float32 can serve, for each stage and those above it."""
+
+    propagation: float
+    seed: float
+    filter: float
+
+
+def _finest_errors(geometry: FitGeometry, robust: bool) -> FinestErrors:
     axes, z = geometry.layout.axes, geometry.layout.stations["z"]
-    if geometry.narrow_stereo or any(
-        geometry.layout.planes[name].any() for name in ("true_dz_dx", "true_dz_dy")
-    ):
-        return math.inf, math.inf
-    propagated = max(
+    propagation = geometry.widest_kink / SCATTER_IN_SIGMAS
+    if geometry.narrow_stereo or geometry.layout.has_tilts:
+        return FinestErrors(propagation, math.inf, math.inf)
+    seed = max(
         geometry.longest_gap / (ROBUST_LEG_IN_SIGMAS if robust else LEG_IN_SIGMAS),
         geometry.widest_scatter / SCATTER_IN_SIGMAS,
         float(axes["sigma"].max()) / COARSEST_IN_SIGMAS,
     )
-    return propagated, max(propagated, float(z[-1] - z[0]) / TRACK_IN_SIGMAS)
+    return FinestErrors(propagation, seed, max(seed, float(z[-1] - z[0]) / TRACK_IN_SIGMAS))
+
+
+def _setups(geometry: FitGeometry, options: Options, may_be_single: bool) -> tuple[Setup, ...]:
+    """The precisions that the detector allows, from the lowest."""
+    layout, medium = geometry.layout, geometry.medium
+    finest = layout.axes["precision"].max() ** -0.5
+    limits = _finest_errors(geometry, options.robust or options.drift)
+    options = options._replace(widest_seed_prior=WIDEST_SEED_PRIORS[bool(finest >= limits.seed)])
+    double = Setup(layout, medium, medium.cells, options, np.empty(0), geometry.stereo)
+    coarse = medium._replace(cells=medium.cells.astype(np.float32))
+
+    def setup(limit: float, seed_cells: Memory, **changes: Any) -> Setup:
+        changed = options._replace(finest_precision=limit**-2 if limit else math.inf, **changes)
+        return double._replace(medium=coarse, seed_cells=seed_cells, options=changed)
+
+    setups = []
+    if finest >= limits.filter and may_be_single:
+        single = setup(limits.filter, coarse.cells, retry=False)
+        setups.append(single._replace(like=np.empty(0, np.float32)))
+    if medium.field.values.any():  # with no field the fit is exact: keep it so
+        if finest >= limits.seed:
+            setups.append(setup(limits.seed, coarse.cells))
+        elif finest >= limits.propagation:
+            steepest = LEG_IN_SIGMAS / geometry.longest_gap, LEG_IN_SIGMAS * geometry.least_angle
+            setups.append(setup(limits.propagation, medium.cells, steepest=steepest))
+    return (*setups, double)
 
 
 def _for_kernels(name: str, value: Any) -> Any:
@@ -76,11 +109,9 @@ def _plan(detector: Detector, particle: Particle, choices: tuple[tuple[str, Any]
     if chosen["scattering"] and chosen["noise"] == "none":
         raise InputError("with the noise method 'none' there is no scattering to measure")
     geometry = fit_geometry(detector, particle)
-    layout, medium, field = geometry.layout, geometry.medium, geometry.medium.field.values
+    layout, field = geometry.layout, geometry.medium.field.values
     momentum = chosen["momentum"] and chosen["momentum"] / particle.charge
     drift, projection = bool(layout.planes["drift"].any()), measured_axis(detector)
-    finest = layout.axes["precision"].max() ** -0.5
-    propagated, filtered = _finest_errors(geometry, chosen["robust"] or drift)
     options = Options(
         **{name: _for_kernels(name, chosen[name]) for name in Options._fields if name in OPTIONS},
         may_stop=not (chosen["truncated"] or particle._radiates),
@@ -98,21 +129,13 @@ def _plan(detector: Detector, particle: Particle, choices: tuple[tuple[str, Any]
         straight_above=1 / momentum if momentum else UNMEASURABLE,
         may_be_lost=chosen["noise"] != "none",
         finest_precision=math.inf,
+        steepest=(math.inf, 0.0),
         prior_width=PRIOR_WIDTH,
-        widest_seed_prior=WIDEST_SEED_PRIORS[bool(finest >= propagated)],
+        widest_seed_prior=WIDEST_SEED_PRIORS[0],
         tolerance=ROBUST_TOLERANCE if chosen["robust"] or chosen["scattering"] else 1.0,
     )
-    doubles, singles = np.empty(0), np.empty(0, np.float32)
-    setups = [Setup(layout, medium, options, doubles, geometry.stereo)]
     solvers: dict[str, Eig | Paper] = {"eig": Eig(), "paper": Paper(MM_PER_METRE)}
     solver = solvers.get(chosen["noise"])
-    coarse = medium._replace(cells=medium.cells.astype(np.float32))
-    if finest >= propagated and field.any():  # with no field the fit is exact: keep it so
-        mixed = options._replace(finest_precision=propagated**-2)
-        setups.insert(0, Setup(layout, coarse, mixed, doubles, geometry.stereo))
     # Smoothed covariances are differences of large numbers, and the solvers are float64.
-    needs_double = options.per_hit or solver is not None
-    if finest >= filtered and chosen["precision"] == "single" and not needs_double:
-        single = options._replace(finest_precision=filtered**-2, retry=False)
-        setups.insert(0, Setup(layout, coarse, single, singles, geometry.stereo))
-    return Plan(tuple(setups), solver, KnownTypes(), projection)
+    may_be_single = chosen["precision"] == "single" and not options.per_hit and solver is None
+    return Plan(_setups(geometry, options, may_be_single), solver, KnownTypes(), projection)

@@ -73,9 +73,7 @@ def _start_block(
         pin_unmeasured(storage(block))
     if options.robust:
         mark_rivals(storage(block), prepared, layout)
-    nodes = occupancy(block, 0, block.tracks.shape[2])[1]
-    weighs = options.robust and attempt != UNWEIGHTED
-    seed_block(block, work.seed_memory, nodes, prepared, layout, medium, options, weighs)
+    seed_block(block, work.seed_memory, prepared, setup, options.robust and attempt != UNWEIGHTED)
     if attempt == HELIX:
         seed_helices(block, medium, work.scan)
 
@@ -142,8 +140,8 @@ def _fit_queue(
     results: Results,
     per_hit: HitResults,
 ) -> None:
-    layout, medium, options, like, stereo = setup
-    tables = Setup(by_reference(layout), medium, by_reference(options), like, stereo)
+    layout, medium, seed_cells, options, like, stereo = setup
+    tables = Setup(by_reference(layout), medium, seed_cells, by_reference(options), like, stereo)
     memory, tracks = by_reference(work), by_reference(prepared)
     out = by_reference(results), by_reference(per_hit)
     _fit_blocks(waiting, fresh, slow, memory, eigen, attempt, tracks, tables, out[0], out[1])
@@ -163,7 +161,7 @@ def fit_tracks(
 
     `cut_short` marks the tracks whose end is no sign of a stop, and may be empty.
     """
-    layout, medium, options, like, stereo = setup
+    layout, medium, seed_cells, options, like, stereo = setup
     count, size, sortable = len(hits), len(offsets) - 1, min(len(hits), MAX_HITS)
     tracks, queue = aligned_empty(size, TRACK_SUMMARY), aligned_empty(size, np.int64)
     prepared = Prepared(
@@ -185,7 +183,7 @@ def fit_tracks(
         work = Workspace(
             new_propagator(nodes, medium.cells),
             _new_filter_memory(nodes, per_hit_nodes, like),
-            _new_filter_memory(nodes, per_hit_nodes, medium.cells),
+            _new_filter_memory(nodes, per_hit_nodes, seed_cells),
             aligned_empty((VECTOR_BYTES // like.itemsize, per_hit_nodes, SMOOTHED_ROW), np.float32),
             aligned_empty(nodes + SCAN_WORK, np.float64),
             aligned_empty((width, 2), np.int64),

@@ -40,6 +40,7 @@ from fastkf._propagation.tables import Medium
 # track in the tail however hard it is. Counted in full in the mean loss, it would shift the peak.
 COLLISION_CAP = 0.1
 NARROW_STEREO = 0.2  # the sine between neighbouring views, below which they hardly fix a point
+ONE_PLACE = 0.03  # of a gap: the RMS extent of material at which Q loses three digits
 OUTER_LENGTH = 1000.0  # mm of the surroundings that stand for them in Highland's logarithm
 
 
@@ -51,6 +52,8 @@ class FitGeometry(NamedTuple):
     depends_on_course: bool  # whether cells or hits' z depend on where a track runs
     longest_gap: float  # mm between stations
     widest_scatter: float  # mm, across one gap at 1 GeV/c
+    widest_kink: float  # the same, of the gaps that scatter nearly all in one place
+    least_angle: float  # rad: the scattering in one gap at 1 GeV/c
 
 
 def _stations(detector: Detector) -> np.ndarray:
@@ -137,6 +140,18 @@ def _with_surroundings(
     ]
 
 
+def _scatters_in_one_place(pieces: list[Piece]) -> bool:
+    """Then the gap's Q is nearly singular: a kink fixes the displacement that goes with it."""
+    weights = np.array([radiation_lengths([piece]) for piece in pieces])
+    if not weights.any():
+        return False
+    sizes = np.array([piece.thickness for piece in pieces])
+    middles = np.cumsum(sizes) - sizes / 2
+    offsets = middles - np.average(middles, weights=weights)
+    variance = np.average(offsets**2 + sizes**2 / 12, weights=weights)
+    return bool(variance < (ONE_PLACE * sizes.sum()) ** 2)
+
+
 @functools.lru_cache(maxsize=8)
 def fit_geometry(detector: Detector, particle: Particle) -> FitGeometry:
     stations, (low, high) = _stations(detector), _stack_ends(detector)
@@ -184,6 +199,8 @@ def fit_geometry(detector: Detector, particle: Particle) -> FitGeometry:
         bounds=tuple(float(end - origin[axis]) for axis in (0, 1) for end in ranges[axis]),
     )
     gaps, thickness = np.diff(z), np.array([radiation_lengths(each) for each in crossed[1:-1]])
+    angles = HIGHLAND_ENERGY * np.sqrt(thickness)
+    kinks = [_scatters_in_one_place(each) for each in crossed[1:-1]]
     return FitGeometry(
         layout,
         tables.medium,
@@ -191,7 +208,9 @@ def fit_geometry(detector: Detector, particle: Particle) -> FitGeometry:
         _has_narrow_stereo(planes, axes),
         depends_on_course,
         float(gaps.max()),
-        float((HIGHLAND_ENERGY * np.sqrt(thickness) * gaps).max()),
+        float((angles * gaps).max()),
+        float((angles * gaps * kinks).max()),
+        float(angles.min()),
     )
 
 

@@ -87,6 +87,7 @@ class Options(NamedTuple):
     straight_above: float  # the error of q/p beyond which a track is fitted as straight
     may_be_lost: bool  # the chi2 means something, as it does not without process noise
     finest_precision: float  # 1/mm^2: a finer hit needs a fit with more digits
+    steepest: tuple[float, float]  # so does a steeper track: per mm of hit error, plus per 1/GeV
     prior_width: float  # the prior's variance over the fitted one
     widest_seed_prior: float
     tolerance: float  # scales every test of convergence
@@ -95,12 +96,17 @@ class Options(NamedTuple):
 class Setup(NamedTuple):
     """A detector, a particle and the options, as the kernels take them.
 
-    The seed and the propagation have the precision of `medium.cells`, and the filter that of
-    `like`, which is at least as high.
+    The propagation has the precision of `medium.cells`, the seed that of `seed_cells`, and the
+    filter that of `like`. Each is at least as high as the one before.
     """
 
     layout: Layout
     medium: Medium
+    seed_cells: Memory
     options: Options
     like: Memory
     stereo: Switch  # None if every plane measures x and y
+
+    def stands_alone(self) -> bool:
+        """Whether it needs no other setup, for hits with the planes' own errors."""
+        return self.options.retry and self.options.steepest[0] == np.inf

@@ -41,7 +41,7 @@ class Workspace(NamedTuple):
 
     propagator: Propagator
     memory: FilterMemory
-    seed_memory: FilterMemory  # in the precision of the propagation
+    seed_memory: FilterMemory
     rows: Memory  # for `keep_smoothed`
     scan: Floats  # for `seed_helices`
     lane_pairs: Indices  # for `move_tracks`
@@ -144,7 +144,10 @@ def run_pass(
         propagate_reference(without_views(block), propagator, nodes, medium, options.noise, eigen)
 
     for first in range(0, width, filter_width(block)):
-        part, nodes = part_of(block, first), occupancy(block, first, filter_width(block))[1]
+        part, nodes = (
+            part_of(block, first, block.nodes),
+            occupancy(block, first, filter_width(block))[1],
+        )
         if nodes == 0:
             continue
         run_filter(part, legs, memory, nodes, options)
@@ -166,4 +169,4 @@ def run_pass(
         _write_results(part, work, attempt, prepared, layout, options, results, per_hit)
 
     if layout.has_outlines:
-        follow_reference(storage(block), prepared, layout, medium.cells, True)
+        follow_reference(storage(block), prepared, layout, medium.cells, (0, width), True)

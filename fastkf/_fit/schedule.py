@@ -61,6 +61,8 @@ def wins(
     attempt: int, slots: Memory, lane: int, track: np.void, results: Results, out: int
 ) -> bool:
     """Whether a lane's result replaces the one in column `out` of the output."""
+    if slots[TRACK.status, lane] == NEEDS_DIGITS:
+        return True
     fitted, to_beat = slots[TRACK.status, lane] == Status.OK.value, slots[TRACK.score_to_beat, lane]
     if np.isfinite(to_beat) and not (fitted and slots[TRACK.score, lane] < to_beat):
         return False  # a free fit has to be likelier than the stopped one before it

@@ -9,7 +9,9 @@ from fastkf._fit.hypotheses.momentum import next_reference_qop
 from fastkf._fit.hypotheses.stop import curvature_denies_stop, start_free_fit
 from fastkf._fit.inputs import Options
 from fastkf._fit.output.tracks import keep_derived_columns
+from fastkf._fit.prepare.preparation import NEEDS_DIGITS
 from fastkf._lanes import Lanes, Mask, clip, dense, floor, inline, maximum, sqrt, stage, where
+from fastkf._maths.matrix import dot
 from fastkf._propagation.tables import Ranges
 from fastkf._status import Flag, Status
 
@@ -20,6 +22,14 @@ def _poor_chi2(ndf: Lanes) -> Lanes:
     root = 1 - variance + limits.POOR_SIGMAS * sqrt(variance)
     quantile = root * root * root
     return ndf * clip(dense(limits.POOR_CHI2, ndf), quantile, limits.POOR_MARGIN * quantile)
+
+
+def _needs_digits(track: Track, options: Options) -> Mask:
+    """Whether the rounding of its slopes would show beside its hit errors and its scattering."""
+    per_error, per_qop = options.steepest
+    limit = per_error * sqrt(track.finest_variance) + per_qop * abs(track.state[4])
+    slopes = (*track.state[2:4], *track.last_state[2:4])
+    return dot(slopes, slopes) > 2 * limit * limit
 
 
 @inline
@@ -39,6 +49,8 @@ def _decide(block: Block, sound: Mask, ranges: Ranges, options: Options) -> None
     hopeless = track.score > track.score_to_beat + limits.HOPELESS
     over = converged | final | ~sound | refused | hopeless
     doubted = (track.mode == STOPPED) & over & sound & (~converged | curvature_denies_stop(track))
+    needs_digits = _needs_digits(track, options)
+    over, doubted = over | needs_digits, doubted & ~needs_digits
     track.over, track.doubted = (where(each, dense(1.0, chi2), 0.0) for each in (over, doubted))
 
     track.chi2, track.ndf = maximum(chi2, 0.0), floor(track.freedoms + 0.5)
@@ -51,7 +63,8 @@ def _decide(block: Block, sound: Mask, ranges: Ranges, options: Options) -> None
         (Status.DIVERGED, ~sound),
     ):
         status = where(mask, failure.value, status)
-    track.status = where(refused, track.status, status)
+    status = where(refused, track.status, status)
+    track.status = where(needs_digits, NEEDS_DIGITS, status)
 
 
 @stage

@@ -95,6 +95,12 @@ def _to_numba(context: Any, builder: ir.IRBuilder, item: Any) -> tuple[Any, ir.V
     raise TypeError(f"an inline function cannot return {type(item).__name__}")
 
 
+def align_stack(function: ir.Function) -> None:
+    """Unless told, LLVM leaves the stack unaligned, and every spill straddles two cache lines."""
+    function.attributes.alignstack = VECTOR_BYTES
+    function.attributes.add("nounwind")  # llvmlite omits the above from an empty set
+
+
 def _emit(
     function: Callable[..., Any], context: Any, builder: ir.IRBuilder, arg_types: Any, args: Any
 ) -> tuple[Any, ir.Value]:
@@ -124,9 +130,7 @@ def _register(function: Callable[..., Any], accepts: Callable[[Any], bool]) -> C
     infer_global(function, types.Function(Typing))
 
     def lower(context: Any, builder: ir.IRBuilder, sig: Any, args: Any) -> ir.Value:
-        # Unless told, LLVM leaves the stack unaligned, and every spill straddles two cache lines.
-        builder.function.attributes.alignstack = VECTOR_BYTES
-        builder.function.attributes.add("nounwind")  # llvmlite omits the above from an empty set
+        align_stack(builder.function)
         result_type, result = _emit(function, context, builder, sig.args, args)
         if context.enable_nrt:
             context.nrt.incref(builder, result_type, result)

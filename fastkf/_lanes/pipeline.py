@@ -20,6 +20,8 @@ from numba.core.lowering import Lower
 from numba.core.targetconfig import ConfigStack
 from numba.core.typed_passes import NativeLowering, NopythonRewrites
 
+from fastkf._lanes.bridge import align_stack
+
 
 class _SharedFlags(Flags):
     """The options that Numba's own functions, such as `min`, inherit from a caller.
@@ -111,6 +113,10 @@ class _KernelLower(Lower):
         counts = Counter(name for names in assigned.values() for name in names)
         once = {name for name in assigned[min(assigned)] if counts[name] == 1}
         self._singly_assigned_vars |= once - must_use_alloca(self.blocks)
+
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        align_stack(self.builder.function)  # the kernels that are merged into it cannot ask
 
     def delvar(self, name: str) -> None:
         pass

@@ -263,10 +263,10 @@ def recall(block: Block, history: History, k: Index, transport: Matrix) -> Filte
 
 
 @inline
-def part_of(block: Block, first: int) -> Block:
-    """As many of the block's lanes as the filter takes at once."""
+def part_of(block: Block, first: int, like: Memory) -> Block:
+    """The block's lanes from `first` on, as many as fill a register in the precision of `like`."""
     return block._replace(
-        window=block.window._replace(first=first, own_bytes=float(block.nodes.dtype.itemsize))
+        window=block.window._replace(first=first, own_bytes=float(like.dtype.itemsize))
     )
 
 

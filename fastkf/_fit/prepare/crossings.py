@@ -73,11 +73,9 @@ def _meet_tilted_planes(
         x, y = x + tx * rise - track["x"], y + ty * rise - track["y"]
         if not (np.isfinite(x + y) and abs(rise) < MAX_RISE):
             continue
-        node[NODE.rise, lane], node[NODE.reference, lane], node[NODE.reference + 1, lane] = (
-            rise,
-            x,
-            y,
-        )
+        node[NODE.rise, lane] = rise
+        for i, position in enumerate((x, y)):  # with no digits that the propagation would drop
+            node[NODE.reference + i, lane] = np.float32(position)
         for view in range(2):
             if hit["views"] >> view & 1:
                 axis = layout.axes[hit["plane"], view]
@@ -160,11 +158,16 @@ def _look_beyond(block: Storage, lane: int, track: np.void, layout: Layout, cell
 
 @optional_stage
 def follow_reference(
-    block: Storage, prepared: Prepared, layout: Layout, cells: Memory, whole: bool
+    block: Storage,
+    prepared: Prepared,
+    layout: Layout,
+    cells: Memory,
+    lanes: tuple[int, int],
+    whole: bool,
 ) -> None:
-    """Bring every lane up to date with its reference: its end alone, or the `whole` of it."""
+    """Bring a range of lanes up to date with their reference: its end, or the `whole` of it."""
     slots = block.tracks[0]
-    for lane in range(slots.shape[1]):
+    for lane in range(*lanes):
         if slots[TRACK.nodes, lane] == 0:
             continue
         index, passes = int(slots[TRACK.number, lane]), slots[TRACK.passes, lane]

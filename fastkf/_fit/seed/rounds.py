@@ -12,6 +12,8 @@ from fastkf._fit.core.block import (
     Node,
     Track,
     kind_at,
+    occupancy,
+    part_of,
     storage,
 )
 from fastkf._fit.core.node_update import between_hits
@@ -19,7 +21,7 @@ from fastkf._fit.hypotheses.momentum import end_qop, momentum_floor
 from fastkf._fit.hypotheses.outliers import drop_worst_hit, reweigh, worst_chi2_in_fit
 from fastkf._fit.hypotheses.sides import reweigh_sides
 from fastkf._fit.hypotheses.stop import ends_inside, range_is_sharp, residual_range
-from fastkf._fit.inputs import Layout, Options
+from fastkf._fit.inputs import Layout, Options, Setup
 from fastkf._fit.prepare.crossings import follow_reference
 from fastkf._fit.prepare.summary import Prepared
 from fastkf._fit.seed.linear_fit import SeedResult, SeedSetup, fit_linear
@@ -27,12 +29,14 @@ from fastkf._lanes import (
     Index,
     Lanes,
     Mask,
+    Memory,
     Truth,
     any_lane,
     clip,
     copysign,
     dense,
     inline,
+    inline_kernel,
     maximum,
     minimum,
     optional_stage,
@@ -178,7 +182,7 @@ def _choose_sides(
 
 
 @stage
-def seed_block(
+def _seed_lanes(
     block: Block,
     memory: FilterMemory,
     nodes: int,
@@ -188,13 +192,13 @@ def seed_block(
     options: Options,
     weighs: bool,
 ) -> None:
-    """Set the references, the weights and the tracks' modes. `weighs` is for outliers."""
     setup, follows = SeedSetup(medium, options, layout.bounds), options.narrow_stereo
+    lanes = block.window.first, block.window.first + memory.history.shape[2]
     _begin(block, options, weighs)
     for k in range(1, nodes if follows else 0):
         _extend_chord(block, k, medium)
     if layout.has_outlines:
-        follow_reference(storage(block), prepared, layout, medium.cells, False)
+        follow_reference(storage(block), prepared, layout, medium.cells, lanes, False)
     for remaining in range(options.seed_rounds, 0, -1):
         if options.drift and remaining == 1:
             _choose_sides(block, memory, nodes, setup, follows)
@@ -202,7 +206,24 @@ def seed_block(
             _anneal(block, memory, nodes, setup, follows)
         result = fit_linear(block, memory, nodes, setup, follows, None)
         if layout.has_outlines:
-            follow_reference(storage(block), prepared, layout, medium.cells, True)
+            follow_reference(storage(block), prepared, layout, medium.cells, lanes, True)
         if remaining == 1:
             _choose_mode(block, result, medium, options, layout.bounds)
         follows = True
+
+
+@inline
+def _with_cells(medium: Medium, cells: Memory) -> Medium:
+    return medium._replace(cells=cells)
+
+
+@inline_kernel
+def seed_block(
+    block: Block, memory: FilterMemory, prepared: Prepared, setup: Setup, weighs: bool
+) -> None:
+    """Set the references, the weights and the tracks' modes. `weighs` is for outliers."""
+    medium, width = _with_cells(setup.medium, setup.seed_cells), memory.history.shape[2]
+    for first in range(0, block.tracks.shape[2], width):
+        part, nodes = part_of(block, first, medium.cells), occupancy(block, first, width)[1]
+        if nodes:
+            _seed_lanes(part, memory, nodes, prepared, setup.layout, medium, setup.options, weighs)
