@@ -21,7 +21,7 @@ from fastkf._find.thresholds import BEND_ERROR, SPARSE_SIGMAS, SPARSE_SPACINGS
 from fastkf._find.workspace import NONE, struct
 from fastkf._lanes import Floats, Memory, Structs
 from fastkf._propagation.cell_variants import CellVariants
-from fastkf._propagation.cells import cut_up, length_of, pieces_between
+from fastkf._propagation.cells import cut_up, field_stride, length_of, pieces_between
 from fastkf._propagation.medium import (
     Surroundings,
     build_medium,
@@ -138,7 +138,7 @@ def finder_geometry(
     surfaces, areas = tables.surfaces, tables.areas
     z = np.maximum.accumulate(surfaces["true_z"])
     gaps = [pieces_between(detector, *ends) for ends in itertools.pairwise(z.tolist())]
-    cuts = [cut_up(pieces, field.inverse_spacing[2]) if pieces else () for pieces in gaps]
+    cuts = [cut_up(pieces, field_stride(field)) if pieces else () for pieces in gaps]
     cells = [
         (cut, Surroundings(radiation_lengths(pieces), length_of(pieces)))
         for pieces, each in zip(gaps, cuts, strict=True)

@@ -13,7 +13,7 @@ from fastkf._detector.particle import Particle
 from fastkf._detector.surface_tables import surface_tables
 from fastkf._errors import InputError
 from fastkf._fit.inputs import BEYOND, PLANE, STATION, Layout
-from fastkf._fit.thresholds import ABSORBER_LOSS, MISS_CHANCE, POINT_LIKE
+from fastkf._fit.thresholds import ABSORBER_LOSS, MISS_CHANCE, POINT_LIKE, SEED_FIELD_ERROR
 from fastkf._lanes import Switch
 from fastkf._propagation.cells import (
     MAX_CELLS,
@@ -22,6 +22,7 @@ from fastkf._propagation.cells import (
     Piece,
     cut_up,
     field_layers,
+    field_stride,
     length_of,
     longest_core,
     pieces_between,
@@ -155,9 +156,9 @@ def _scatters_in_one_place(pieces: list[Piece]) -> bool:
 @functools.lru_cache(maxsize=8)
 def fit_geometry(detector: Detector, particle: Particle) -> FitGeometry:
     stations, (low, high) = _stations(detector), _stack_ends(detector)
-    z, per_z = stations["z"], detector.field._table.inverse_spacing[2]
+    z, stride = stations["z"], field_stride(detector.field._table, SEED_FIELD_ERROR)
     stretches = [pieces_between(detector, *ends) for ends in itertools.pairwise([low, *z, high])]
-    cuts = [cut_up(pieces, per_z) for pieces in stretches[1:-1]]
+    cuts = [cut_up(pieces, stride) for pieces in stretches[1:-1]]
     stations["boundary"][1:] = np.cumsum([len(each) for each in cuts])
     if (count := stations["boundary"][-1]) > MAX_CELLS:
         raise InputError(f"the detector needs {count:,} cells; the limit is {MAX_CELLS:,}")
@@ -223,13 +224,13 @@ def slab_geometry(detector: Detector, particle: Particle) -> Slabs:
     edges, layers = field_layers(detector)
     sizes = np.nan_to_num(np.diff(edges), posinf=OUTER_LENGTH).round(7).clip(1e-7).tolist()
     pieces = [Piece(layer, size, size) for layer, size in zip(layers, sizes, strict=True)]
-    gaps, per_z = len(_stations(detector)) - 1, detector.field._table.inverse_spacing[2]
+    gaps, stride = len(_stations(detector)) - 1, field_stride(detector.field._table)
     cells = [
         (Cut((), (), piece, (), ()), Surroundings(radiation_lengths([piece]), piece.thickness))
         for piece in pieces
     ]
     tables = build_medium(cells, detector.field, particle, _absorber(detector))
-    strides = np.array([longest_core(piece, per_z) for piece in pieces])
+    strides = np.array([longest_core(piece, stride) for piece in pieces])
     return Slabs(
         np.array(edges),
         strides,

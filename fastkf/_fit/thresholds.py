@@ -37,6 +37,7 @@ PARALLEL = 1e-7  # the same, between views that fix none
 END_HITS = 8  # that are added up for a point, unless they are all parallel
 FREE_MOMENTUM = 2.4  # GeV: guessed at the last hit, unless the track seems to stop
 BENDING_SLACK = 0.2  # the share of a cell's bending that the guessed momenta may miss
+SEED_FIELD_ERROR = BENDING_SLACK / 2  # and that which one look-up of the field may miss
 FALSE_BENDING = 4.0  # the bending's square must be this many times what slope errors fake
 CLEAR_BENDING = 5.0  # sigmas; no straight line fits such a track, whatever momentum was given
 HOTTEST, COLDEST, COOLING = 200.0, 4.0, 4.0  # annealing's temperatures, and their ratio

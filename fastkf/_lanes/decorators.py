@@ -56,13 +56,18 @@ def kernel(function: Function, **options: bool) -> Function:
     return dispatcher
 
 
-def kernel_by_type(choose: Callable[..., Any]) -> Any:
+def kernel_by_type(choose: Callable[..., Any], merged: bool = False) -> Any:
     """A kernel with several bodies, of which only the one in use is compiled.
 
     `choose` takes the Numba types of the arguments and returns a plain function of the arguments.
     """
-    overload(choose, jit_options=_KERNEL_OPTIONS, strict=False)(choose)
+    overload(choose, jit_options=_KERNEL_OPTIONS | {"forceinline": merged}, strict=False)(choose)
     return choose
+
+
+def inline_kernel_by_type(choose: Callable[..., Any]) -> Any:
+    """A `kernel_by_type` that is merged into its callers."""
+    return kernel_by_type(choose, merged=True)
 
 
 def inline_kernel(function: Function) -> Function:

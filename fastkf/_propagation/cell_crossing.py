@@ -39,18 +39,10 @@ from fastkf._maths.matrix import (
 )
 from fastkf._noise.mankel import scattering_from_moments
 from fastkf._propagation.motion import noise_rate, slope_variance, straggling
-from fastkf._propagation.runge_kutta import Step, take_step, transport_matrix
-from fastkf._propagation.step_noise import NONE, EigenWork, StepRecord, generator_size, step_noise
-from fastkf._propagation.step_size import (
-    Heading,
-    at_side_face,
-    equal_share,
-    map_coverage,
-    secant_of,
-    step_start,
-    stopping_at,
-    up_to_grid_node,
-)
+from fastkf._propagation.runge_kutta import Step, generator_size, transport_matrix
+from fastkf._propagation.step_noise import NONE, EigenWork, StepRecord, step_noise
+from fastkf._propagation.step_size import Heading, secant_of, stopping_at
+from fastkf._propagation.stepping import Passage, next_step
 from fastkf._propagation.tables import Cell, Medium
 
 
@@ -159,20 +151,13 @@ def _join_foils(
 
 
 @inline
-def _position(origin: Vector, crossing: Crossing, cell: Cell, heading: Heading) -> Vector:
-    dz = (cell.lead + cell.core - crossing.remaining) * heading.sense
-    return add_scaled(origin, 1.0, (*crossing.state[:2], dz))
-
-
-@inline
 def _record(
-    propagator: Propagator, k: Index, crossing: Crossing, step: Step, cell: Cell
+    propagator: Propagator, k: Index, crossing: Crossing, step: Step, remaining: Lanes, cell: Cell
 ) -> tuple[Crossing, Vector]:
     """Keep the step's F at `k`, and what its noise needs. Also returns `generator_size`.
 
     The first step, which is the one with k > 0, takes in the lead, and a lane's last the trail.
     """
-    remaining = crossing.remaining - step.length
     leaves = ((crossing.remaining > 0) | (k > 0)) & ~(remaining > 0)
     lead = where(k > 0, cell.lead * step.sense, 0.0)
     trail = where(leaves, cell.trail * step.sense, 0.0)
@@ -181,7 +166,7 @@ def _record(
     record.thin, record.trail = (*moments, *step.slope_variance), (trail,)
     generator = scaled(step.f_prime, step.length * step.sense)
     record.keep(step, generator)
-    core = transport_matrix(generator)
+    core = transport_matrix(generator, step.imbalance)
     whole = product(drift_matrix(trail), product(core, drift_matrix(lead)))
     Leg(propagator.legs, k).keep_transport(whole)
     path = crossing.path + step.length * step.secant
@@ -233,26 +218,14 @@ def cross_cell(
         crossing, entry = _cross_foil(
             crossing, cell.entry_scattering, cell.entry_loss, cell, medium
         )
-    target = k
+    target, passage = k, Passage(origin, cell, heading)
     while target or any_lane(crossing.remaining > 0):
-        start = step_start(crossing.state, cell, heading, medium)
-        length = crossing.remaining
-        # As a branch, this lets the field's look-up start before the material's has ended.
-        if any_lane(start.steps_per_mm * length >= 1):
-            length = equal_share(start, length, cell)
-        here = _position(origin, crossing, cell, heading)
-        length = up_to_grid_node(length, here[2], cell, heading, medium)
-        coverage, meets = map_coverage(here, crossing.state, length, start, cell, medium)
-        if any_lane(meets):
-            length, coverage = at_side_face(
-                here, crossing.state, length, coverage, meets, cell, heading, medium
-            )
-        step = take_step(crossing.state, here, length, start, coverage, cell, heading, medium)
-        crossing, size = _record(propagator, target, crossing, step, cell)
+        step, left = next_step(crossing.state, crossing.remaining, passage, medium)
+        crossing, size = _record(propagator, target, crossing, step, left, cell)
         noise = step_noise(step, propagator.step, size, method, eigen)
         _keep_noise(propagator, target, noise, weight)
         if not target:
-            _join(propagator.legs, k, length)
+            _join(propagator.legs, k, left)
         target = 0
     if any_lane(cell.exit_loss > 0):
         crossing, exit = _cross_foil(crossing, cell.exit_scattering, cell.exit_loss, cell, medium)

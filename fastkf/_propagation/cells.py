@@ -7,7 +7,10 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import numpy as np
+
 from fastkf._detector.detector import Detector
+from fastkf._detector.field.lookup import FieldTable
 from fastkf._detector.field.magnet import FieldMap, UniformField
 from fastkf._detector.layers import Inset, Layer, material_layers
 from fastkf._detector.material.material import Material
@@ -24,6 +27,7 @@ GAS_DENSITY = 0.01  # g/cm3
 # The seed looks the field and the momentum up once a cell.
 LONGEST_CORE = 250.0  # mm, if magnetised
 HEAVIEST_CORE = 2000.0  # mm g/cm3
+SAMPLED_COLUMNS = 32  # of a map along x and along y, to judge how smooth it is
 LONGEST_FINITE_CORE = 60.0  # mm; a track crosses a finite slab in a cell wholly or not at all
 
 
@@ -91,6 +95,20 @@ def field_extent(field: FieldMap | UniformField) -> tuple[float, float]:
     return field.origin[2], field.origin[2] + field.spacing[2] * (field.values.shape[2] - 1)
 
 
+def field_stride(table: FieldTable, tolerance: float = 0.0) -> float:
+    """The mm in z for which one look-up gives the field, and at least two steps of the map.
+
+    The midpoint rule errs by l^2 B'' / 24, whose RMS over the map is to be this share of B's.
+    """
+    if not (per_z := table.inverse_spacing[2]):
+        return math.inf
+    every = [max(count // SAMPLED_COLUMNS, 1) for count in table.values.shape[:2]]
+    columns = table.values[:: every[0], :: every[1]].astype(float)
+    curvature, size = np.linalg.norm(np.diff(columns, 2, axis=2)), np.linalg.norm(columns)
+    steps = math.sqrt(24 * tolerance * size / curvature) if curvature else math.inf
+    return max(steps, 2) / per_z if tolerance else 2 / per_z
+
+
 @functools.lru_cache(maxsize=8)
 def field_layers(detector: Detector) -> tuple[list[float], list[Layer]]:
     """Edges and layers, magnetised only where there is a field, with like neighbours joined."""
@@ -119,17 +137,17 @@ def pieces_between(detector: Detector, low: float, high: float) -> tuple[Piece, 
     return tuple(Piece(layer, size, size) for layer, size in pairs if size > 0)
 
 
-def longest_core(piece: Piece, per_z: float) -> float:
-    """In mm. `per_z` is the inverse of the field map's spacing in z."""
+def longest_core(piece: Piece, stride: float) -> float:
+    """In mm. `stride` is as `field_stride` gives it."""
     longest = HEAVIEST_CORE / max(filling.material.density for filling in piece.fillings)
     if True in piece.magnetised:
-        longest = min(longest, LONGEST_CORE, 2 / per_z if per_z else math.inf)
+        longest = min(longest, LONGEST_CORE, stride)
     return min(longest, LONGEST_FINITE_CORE) if piece.layer.insets else longest
 
 
-def _split(cut: Cut, per_z: float) -> list[Cut]:
+def _split(cut: Cut, stride: float) -> list[Cut]:
     length = length_of((*cut.entry, cut.core, *cut.exit))
-    count = max(math.ceil(length / longest_core(cut.core, per_z) - 1e-9), 1)
+    count = max(math.ceil(length / longest_core(cut.core, stride) - 1e-9), 1)
     if count > MAX_CELLS:
         raise InputError(f"a slab of {cut.core.thickness:g} mm needs over {MAX_CELLS:,} cells")
     part = cut.core._replace(thickness=cut.core.thickness / count)
@@ -166,8 +184,8 @@ def _with_foils(pieces: tuple[Piece, ...], field_free_too: bool) -> list[Cut]:
 
 
 @functools.lru_cache(maxsize=1024)
-def cut_up(pieces: tuple[Piece, ...], per_z: float) -> tuple[Cut, ...]:
-    """The cells between two stations, in mm. `per_z` is 1 / the map's spacing in z, in 1/mm."""
+def cut_up(pieces: tuple[Piece, ...], stride: float) -> tuple[Cut, ...]:
+    """The cells between two stations, in mm. `stride` is the longest core in a field."""
     total = sum(piece.mass for piece in pieces)
     thin = max(THIN_MASS, THIN_SHARE * total)
     parts = _with_foils(pieces, field_free_too=total <= 3 * THIN_MASS)
@@ -181,7 +199,7 @@ def cut_up(pieces: tuple[Piece, ...], per_z: float) -> tuple[Cut, ...]:
             or sum(piece.mass for piece in joined) > thin
             or _variants(joined) ** 2 > MAX_VARIANTS
         ):
-            cuts += _split(part._replace(lead=gap), per_z)
+            cuts += _split(part._replace(lead=gap), stride)
             gap = ()
         else:
             gap = joined

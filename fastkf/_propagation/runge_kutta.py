@@ -3,10 +3,17 @@
 from typing import NamedTuple
 
 from fastkf._detector.field.lookup import LocalField, grid_steps, interpolated_field, on_grid
-from fastkf._lanes import Lanes, Real, inline, where
+from fastkf._lanes import Lanes, Real, absolute, as_lanes, inline, maximum, where
 from fastkf._maths.matrix import Matrix, Vector, add_scaled, dot, identity, transpose
-from fastkf._propagation.motion import derivative, jacobian, noise_rate, slope_variance, straggling
-from fastkf._propagation.step_size import Coverage, Heading, StepStart, secant_of
+from fastkf._propagation.motion import (
+    derivative,
+    jacobian,
+    noise_rate,
+    secant_rate,
+    slope_variance,
+    straggling,
+)
+from fastkf._propagation.step_size import Coverage, Heading, StepStart
 from fastkf._propagation.tables import Cell, Medium
 
 
@@ -15,9 +22,14 @@ class Step(NamedTuple):
     length: Lanes  # in z, never negative
     sense: Lanes
     f_prime: Matrix
-    dq: Matrix
+    imbalance: Matrix  # the slopes' rows of F', integrated with the weight l / 2 - s
     slope_variance: Vector
+    scattering: Lanes  # as in `Cell`
+    straggling: Real
     secant: Lanes
+
+    def dq(self) -> Matrix:
+        return noise_rate(self.slope_variance, self.scattering, self.straggling)
 
 
 def _mean_field(middle: Vector, coverage: Coverage, cell: Cell, medium: Medium) -> LocalField:
@@ -57,36 +69,52 @@ def take_step(
     field = _mean_field(add_scaled(position, half, (tx, ty, 1.0)), coverage, cell, medium)
     change = tuple(dot((tx, ty, 1.0), gradient) for gradient in transpose(field[1:]))
 
-    def slope(at: Vector, secant: Lanes, offset: Real) -> Vector:
+    def rate(at: Vector, offset: Real) -> Vector:
         local = add_scaled(field.value, offset, change)
-        return derivative(at, secant, heading.flight, local, stopping)
+        return (
+            *derivative(at[:5], at[5], heading.flight, local, stopping),
+            secant_rate(at[:5], at[5], heading.flight, local),
+        )
 
-    k1 = slope(state, secant, -half)
-    guess = add_scaled(state, half, k1)
-    k2 = slope(guess, secant_of(guess), 0.0)
-    middle = add_scaled(state, half, k2)
-    middle_secant = secant_of(middle)
-    k3 = slope(middle, middle_secant, 0.0)
-    guess = add_scaled(state, dz, k3)
-    k4 = slope(guess, secant_of(guess), half)
+    # As a sixth parameter the secant needs no root, which each stage would have to wait for.
+    first = (*state, secant)
+    k1 = rate(first, -half)
+    k2 = rate(add_scaled(first, half, k1), 0.0)
+    guess = add_scaled(first, half, k2)
+    k3 = rate(guess, 0.0)
+    k4 = rate(add_scaled(first, dz, k3), half)
     mean = tuple(a + d + 2 * (b + c) for a, b, c, d in zip(k1, k2, k3, k4, strict=True))
 
-    slopes = slope_variance(middle[2], middle[3], middle[4], middle_secant, medium.mass)
+    middle, middle_secant = guess[:5], as_lanes(guess[5])
     return Step(
-        add_scaled(state, dz / 6, mean),
+        add_scaled(state, dz / 6, mean[:5]),
         length,
         heading.sense,
         jacobian(middle, middle_secant, heading.flight, field, stopping),
-        noise_rate(slopes, cell.scattering, straggling(middle[4], middle_secant, stopping)),
-        slopes,
+        ((0.0,) * 5,) * 2,
+        slope_variance(middle[2], middle[3], middle[4], middle_secant, medium.mass),
+        cell.scattering,
+        straggling(middle[4], middle_secant, stopping),
         middle_secant,
     )
 
 
-def transport_matrix(generator: Matrix) -> Matrix:
+def generator_size(generator: Matrix) -> tuple[Real, Real]:
+    """g^2, where g bounds the slopes' rows of G, and |G55|.
+
+    A field gradient acts through the position, so at second order.
+    """
+    turning = maximum(*(absolute(row[2]) + absolute(row[3]) for row in generator[2:4]))
+    by_position = [absolute(row[0]) + absolute(row[1]) for row in generator[2:4]]
+    focusing = maximum(*by_position) if isinstance(by_position[0], Lanes) else 0.0
+    return turning * turning + focusing * absolute(generator[0][2]), absolute(generator[4][4])
+
+
+def transport_matrix(generator: Matrix, imbalance: Matrix) -> Matrix:
     """F = exp(G) for G = s l F', to the order that holding F' constant allows.
 
     That is the second; the bending enters the position one order late, so q/p's column gets three.
+    What acts early in the step moves the positions more, by its `imbalance` (Magnus's second term).
 
     Element ij of G and of F has the unit of parameter i over that of j: mm for x and y, and 1/GeV
     for q/p.
@@ -98,4 +126,5 @@ def transport_matrix(generator: Matrix) -> Matrix:
             part = add_scaled((0.0,) * 5, 1 / order, column)
             column = tuple(dot(row, part, one) for row, one in zip(generator, unit, strict=True))
         columns.append(column)
-    return transpose(tuple(columns))
+    rows = transpose(tuple(columns))
+    return *(add_scaled(rows[i], 1.0, imbalance[i]) for i in range(2)), *rows[2:]

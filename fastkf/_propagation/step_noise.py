@@ -12,16 +12,13 @@ from fastkf._lanes import (
     Mask,
     Memory,
     Operands,
-    Real,
     Record,
     Slots,
-    absolute,
     any_lane,
     dense,
     in_lanes,
     inline,
     inline_kernel,
-    maximum,
     where,
 )
 from fastkf._maths.matrix import Matrix, Vector, pack, symmetric, unpack
@@ -85,15 +82,8 @@ class StepRecord(Record):
     def keep(self, step: Step, generator: Matrix) -> None:
         self.dz, self.momentum_row = generator[0][2:3], generator[4][2:]
         self.slope_rows = (*generator[2], *generator[3])
-        self.source = [step.dq[i][j] * step.length for i, j in ((2, 2), (2, 3), (3, 3), (4, 4))]
-
-
-def generator_size(generator: Matrix) -> tuple[Real, Real]:
-    """g^2 and |G55|. A field gradient acts through the position, so at second order."""
-    turning = maximum(*(absolute(row[2]) + absolute(row[3]) for row in generator[2:4]))
-    by_position = [absolute(row[0]) + absolute(row[1]) for row in generator[2:4]]
-    focusing = maximum(*by_position) if isinstance(by_position[0], Lanes) else 0.0
-    return turning * turning + focusing * absolute(generator[0][2]), absolute(generator[4][4])
+        dq = step.dq()
+        self.source = [dq[i][j] * step.length for i, j in ((2, 2), (2, 3), (3, 3), (4, 4))]
 
 
 @inline
@@ -165,6 +155,11 @@ def new_eigen_work(solver: Solver, lanes: int) -> EigenWork | None:
 
 
 @inline
+def _write(work: Memory, step: Step) -> None:
+    write_step(work, step.f_prime, step.dq(), step.length, step.sense)
+
+
+@inline
 def _solved(work: Memory, step: Step) -> Vector:
     return pack(read_noise(work, step.state, step.length))
 
@@ -182,11 +177,11 @@ def step_noise(
 
     `eigen` is the work space of `eig` and `paper`; with None they are not compiled.
     """
-    if not any_lane(step.dq[2][2] + step.dq[4][4] != 0):  # a vacuum
+    if not any_lane(step.scattering + step.straggling != 0):  # a vacuum
         return _no_noise(step.length)
     if eigen is not None:
         work, solver = eigen
-        write_step(work, step.f_prime, step.dq, step.length, step.sense)
+        _write(work, step)
         solve_noise(work, SIZE, solver)
         return _solved(work, step)
     if method == SERIES:

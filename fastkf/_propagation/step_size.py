@@ -27,6 +27,7 @@ MAX_SLOWING = 0.7  # l F'55, which for a fast particle is twice the momentum's r
 MAX_SLOWING_WITH_FLIGHT = 0.2  # there it grows along the step, and so does the error of a step
 MAX_TURN = 0.25  # rad times the secant, which bounds the secant's relative change
 MAX_TURN_IN_GAS = 0.1  # where no scattering hides the error of a step
+MAX_MERGED_SIZE = 0.1  # of G = s l F' over merged steps; F lacks a sixth of its square
 MAX_GRID_STEPS_ACROSS = 1.5  # of the field map
 GRID_SLIVER = 0.02  # of the map's spacing in z: a step may pass a node by this much
 MAX_STEPS = 32  # asked of one core; it bounds the time that a runaway lane can take

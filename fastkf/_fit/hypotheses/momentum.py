@@ -19,7 +19,7 @@ from fastkf._lanes import (
     where,
 )
 from fastkf._maths.filter import Chi2Terms
-from fastkf._maths.matrix import add_scaled
+from fastkf._maths.matrix import Vector, add_scaled
 from fastkf._propagation.tables import Ranges, momentum_of_range
 from fastkf._status import Flag
 
@@ -32,14 +32,17 @@ def momentum_floor(track: Track, ranges: Ranges) -> Lanes:
     )
 
 
-def end_qop(mean_qop: Lanes, loss: Lanes, lowest: Lanes, inset: float = 0.0) -> Lanes:
+def end_qop(mean_qop: Lanes, losses: Vector, lowest: Lanes) -> Lanes:
     """q/p at the last hit, such that the geometric mean of its values at two points is `mean_qop`.
 
-    The points lie a share `inset` of the way in from the track's ends. The bending is nearly
-    linear in that mean. `loss` is the momentum that the track loses, and `lowest` the least left.
+    The bending is nearly linear in that mean. `losses` is the momentum that the track loses after
+    the later point and after the earlier, and `lowest` the least that is left.
     """
-    mean, half = 1 / maximum(abs(mean_qop), 1 / limits.HIGHEST_MOMENTUM), (0.5 - inset) * loss
-    momentum = mean * mean / (sqrt(half * half + mean * mean) + half) - inset * loss
+    mean, half = (
+        1 / maximum(abs(mean_qop), 1 / limits.HIGHEST_MOMENTUM),
+        (losses[1] - losses[0]) / 2,
+    )
+    momentum = mean * mean / (sqrt(half * half + mean * mean) + half) - losses[0]
     return copysign(1 / clip(momentum, lowest, limits.HIGHEST_MOMENTUM), mean_qop)
 
 
@@ -113,9 +116,9 @@ def next_reference_qop(block: Block, ranges: Ranges, options: Options) -> tuple[
 
     is_free = (track.mode == FREE) | (track.mode == UNBENT)
     rise = (dqop / end + qop / first - 1) / 2
-    free = end_qop(mean(end) * (1 + share * rise), high - low, lowest)
+    free = end_qop(mean(end) * (1 + share * rise), (0.0, high - low), lowest)
     # An electron's loss changes from pass to pass, so the two ends move apart.
-    free = where(options.radiates, end_qop(end + dqop, 0.0 * low, lowest), free)
+    free = where(options.radiates, end_qop(end + dqop, (0.0, 0.0), lowest), free)
     stopped = end + share * (copysign(1 / resting, end) - end)
     straight = 1 / clip(low + options.assumed_momentum - high, lowest, limits.HIGHEST_MOMENTUM)
     chosen = where(is_free, free, where(track.mode == STOPPED, stopped, straight))

@@ -92,14 +92,16 @@ class Progress(NamedTuple):
     mip_loss: Lanes  # left to a particle that stops; else crossed since the last hit
     bending: Lanes  # rad^2, summed over the cells
     false_bending: Lanes  # the same, of what the slopes' errors fake in a field along z
-    field2: Vector  # T^2, summed over the cells: across z, and along it
+    field2: Vector  # T^2 mm, summed over the cells: across z, and along it
+    losses: Vector  # the like sums of B^2 times `mip_loss`, and times its square
 
 
 class SeedResult(NamedTuple):
     scale: Lanes  # the signed factor on the guessed |q/p|
     variance: Lanes
-    mean_qop: Lanes  # geometric, of the quarter points, about where the sagitta weighs most
-    loss: Lanes  # GeV
+    mean_qop: Lanes  # geometric, of two points about where the bending is measured
+    losses: Vector  # GeV, from each of those points to the last hit
+    loss: Lanes  # from the first hit
     stopping: Mask
     bends: Mask  # whether the track runs across the field at all
     field2: Vector  # as in `Progress`
@@ -136,7 +138,7 @@ def _start(
     highland = highland_terms(
         qop, track.chord_secant, track.finest_variance, track.gaps, medium.mass
     )
-    return Progress(terms, z, mip_loss, zero, zero, (zero, zero)), guess, highland
+    return Progress(terms, z, mip_loss, zero, zero, (zero, zero), (zero, zero)), guess, highland
 
 
 def _course(
@@ -242,9 +244,11 @@ def _advance(
     terms = filter_node(block, memory, k, ORIGIN, prediction, before.terms)[0]
     Track(block).ahead = ahead
     mip_loss = before.mip_loss + cell.mip_loss * cell.core * secant
-    across, along = before.field2
-    field2 = dot(field[:2], field[:2], across), along + field[2] * field[2]
-    return Progress(terms, before.z + dz, mip_loss, bending, false_bending, dense(field2, dz))
+    across, along = dot(field[:2], field[:2]) * cell.core, field[2] * field[2] * cell.core
+    field2 = dense(add_scaled(before.field2, 1.0, (across, along)), dz)
+    middle = (before.mip_loss + mip_loss) / 2
+    losses = add_scaled(before.losses, (across + along) * middle, (1.0, middle))
+    return Progress(terms, before.z + dz, mip_loss, bending, false_bending, field2, losses)
 
 
 @inline
@@ -255,17 +259,33 @@ def _prefetch(block: Block, k: Index, medium: Medium) -> None:
         )
 
 
+def _quarter_points(first: Progress, last: Progress) -> Vector:
+    """Their `mip_loss`, on the part of the track that lies in the field."""
+    weight = last.field2[0] + last.field2[1]
+    mean, square = (each / weight for each in last.losses)
+    reach = sqrt(maximum(square - mean * mean, 0.0) * (12 / 16))  # as for an even spread
+    return tuple(clip(mean + way * reach, first.mip_loss, last.mip_loss) for way in (-1, 1))
+
+
 @inline
 def _solve(first: Progress, last: Progress, guess: Guess, medium: Medium) -> SeedResult:
-    low, high = (_momentum(guess, each.mip_loss, medium) for each in (first, last))
-    inset = (high - low) / 4
-    mean_qop = 1 / sqrt((low + inset) * (high - inset))
+    places = first.mip_loss, *_quarter_points(first, last), last.mip_loss
+    low, late, early, high = (_momentum(guess, each, medium) for each in places)
+    mean_qop = 1 / sqrt(late * early)
     prior = mean_qop * medium.ranges.lowest_momentum  # it keeps q/p finite where there is no field
     variance = 1 / (last.terms.information + prior * prior)
     bends = last.bending >= limits.FALSE_BENDING * last.false_bending
     scale = last.terms.pull * variance
     return SeedResult(
-        scale, variance, mean_qop, high - low, guess.stopping, bends, last.field2, dense(0.0, low)
+        scale,
+        variance,
+        mean_qop,
+        (late - low, early - low),
+        high - low,
+        guess.stopping,
+        bends,
+        last.field2,
+        dense(0.0, low),
     )
 
 

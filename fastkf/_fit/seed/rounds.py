@@ -123,7 +123,7 @@ def _choose_mode(
     stopped = inside & sharp & (track.seed_lack < limits.NOT_STOPPED)
     track.stop_by_curvature = where(inside & ~sharp, dense(1.0, error), 0.0)
     track.mode = where(straight, STRAIGHT, where(stopped, dense(STOPPED, error), FREE))
-    curved = end_qop(result.scale * result.mean_qop, result.loss, lowest, 0.25)
+    curved = end_qop(result.scale * result.mean_qop, result.losses, lowest)
     track.qop = qop = where(
         straight,
         1 / maximum(options.assumed_momentum - result.loss, lowest),
