@@ -123,7 +123,7 @@ def _plan(detector: Detector, particle: Particle, choices: tuple[tuple[str, Any]
         softer=not chosen["scattering"] and chosen["noise"] != "none",
         scan=field.shape[-1] > 2 and bool(field[..., 2].any()),
         narrow_stereo=geometry.narrow_stereo,
-        seed_rounds=3 if geometry.narrow_stereo else 2 if geometry.depends_on_course else 1,
+        seed_rounds=2 if geometry.narrow_stereo or geometry.depends_on_course else 1,
         charge=float(particle.charge),
         assumed_momentum=momentum or DEFAULT_MOMENTUM,
         straight_above=1 / momentum if momentum else UNMEASURABLE,

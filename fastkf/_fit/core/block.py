@@ -128,7 +128,8 @@ class Track(Record):
     next_qop = Slot()
 
     # The seed's.
-    ahead = Slots(4)  # the field and |q/p| in the next cell, looked up while the filter is busy
+    field_ahead = Slots(3)  # in the next cell, looked up while the filter is busy
+    qop_ahead = Slot()  # its size, likewise
     middle_slope = Slots(2)  # while it anneals
     hottest = Slot()  # of annealing's next round; 0 once it has no more to do
     seed_momentum = Slot()  # GeV: guessed at the last hit, unless the track seems to stop

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from fastkf._fit.core.block import Block, FilterMemory, Node, Track, is_live
+from fastkf._fit.core.block import Block, FilterMemory, Node, Track, is_live, measurements
 from fastkf._fit.core.node_update import Prediction, filter_node
 from fastkf._fit.core.prior import choose_prior, pivots
 from fastkf._fit.inputs import Options
@@ -41,7 +41,9 @@ class FilterSums(NamedTuple):
 @inline
 def _start(block: Block, legs: Memory, memory: FilterMemory, options: Options) -> FilterSums:
     track, end = Track(block), Node(block, 0).reference
-    prior = choose_prior(track, end, unpack(Leg(legs, 1, block.window).noise), options)
+    prior = choose_prior(
+        track, end, measurements(block, 0)[0], unpack(Leg(legs, 1, block.window).noise), options
+    )
     covariance = symmetric(5, lambda i, j: prior[i][j] if j < 4 else 0.0)
     start = Prediction((), covariance, (0.0,) * 5, identity(5)[4])
     terms = Chi2Terms(*dense((0.0,) * 3, track.qop))

@@ -9,7 +9,8 @@ from fastkf._fit.core.block import Track
 from fastkf._fit.inputs import Options
 from fastkf._fit.thresholds import NARROWEST_PRIOR, UNDETERMINED, WIDEST_PRIOR
 from fastkf._lanes import Lanes, Real, Truth, dense, minimum, sqrt, where
-from fastkf._maths.matrix import Matrix, Vector, pack, symmetric, unpack
+from fastkf._maths.filter import Measurement
+from fastkf._maths.matrix import Matrix, Vector, dot, pack, symmetric, unpack
 
 MANY_HITS = 5.0  # how much less a slope's variance is guessed to be than that from two hits
 
@@ -29,11 +30,20 @@ def one_radian(end: Vector) -> Real:
     return secant2 * secant2
 
 
-def choose_prior(track: Track, end: Vector, first_noise: Matrix, options: Options) -> Matrix:
+def choose_prior(
+    track: Track, end: Vector, hit: Measurement, first_noise: Matrix, options: Options
+) -> Matrix:
     width = options.prior_width
     scattering = minimum((first_noise[2][2] + first_noise[3][3]) * width, one_radian(end))
     slope = slope_variance_of_hits(track, track.end_variance) * (width / MANY_HITS) + scattering
-    guess = dense(pack(diagonal_prior(track.end_variance * width, slope)), slope)
+    # Between views at a small angle, the last hit fixes its own coordinate far better than a point.
+    axis, wide = (hit.cos, hit.sin, 0.0, 0.0), diagonal_prior(track.end_variance * width, slope)
+    excess = where(
+        track.end_variance * hit.precision > NARROWEST_PRIOR,
+        (track.end_variance - 1 / hit.precision) * width / dot(axis, axis),
+        0.0,
+    )
+    guess = dense(pack(symmetric(4, lambda i, j: wide[i][j] - excess * axis[i] * axis[j])), slope)
     track.prior = prior = where(track.prior_is_fitted > 0, track.prior, guess)
     return unpack(prior)
 

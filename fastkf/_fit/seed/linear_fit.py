@@ -86,14 +86,22 @@ class Guess(NamedTuple):
     follows: Mask  # whether it looks the field up along the reference
 
 
+class Course(NamedTuple):
+    """Where the track runs at a node."""
+
+    line: Vector  # x and y in the field map's frame, tx and ty
+    secant: Lanes
+
+
 class Progress(NamedTuple):
     terms: Chi2Terms
     z: Lanes
     mip_loss: Lanes  # left to a particle that stops; else crossed since the last hit
     bending: Lanes  # rad^2, summed over the cells
     false_bending: Lanes  # the same, of what the slopes' errors fake in a field along z
-    field2: Vector  # T^2 mm, summed over the cells: across z, and along it
-    losses: Vector  # the like sums of B^2 times `mip_loss`, and times its square
+    field2: Vector  # T^2, summed over the cells: across z, and along it
+    loss_in_z: Lanes  # crossed since the last hit
+    moments: Vector  # 0, 1 and 2 of that, over the z that is magnetised
 
 
 class SeedResult(NamedTuple):
@@ -138,57 +146,58 @@ def _start(
     highland = highland_terms(
         qop, track.chord_secant, track.finest_variance, track.gaps, medium.mass
     )
-    return Progress(terms, z, mip_loss, zero, zero, (zero, zero), (zero, zero)), guess, highland
+    return Progress(terms, z, mip_loss, zero, zero, (zero,) * 2, zero, (zero,) * 3), guess, highland
 
 
+@inline
 def _course(
     block: Block, memory: FilterMemory, k: Index, guess: Guess, annealing: Switch
-) -> tuple[Vector, Lanes]:
-    """x and y in the field map's frame, tx and ty at node k, and the secant."""
+) -> Course:
     track = Track(block)
     running = dense(History(memory.history, k).offset[:4], track.flight)
     x, y, *slope = where(guess.follows & is_live(block, k), Node(block, k).reference, running)
     # An outlier makes the filter's slope steep, and so the scattering wide enough to excuse it.
     slope = slope if annealing is None else list(track.middle_slope)
     bounded = (clip(t, -limits.MAX_SLOPE, limits.MAX_SLOPE) for t in slope)
-    course = (track.origin[0] + x, track.origin[1] + y, *bounded)
-    return course, secant_of(course)
+    line = (track.origin[0] + x, track.origin[1] + y, *bounded)
+    return Course(line, secant_of(line))
 
 
-def _look_up(
-    course: Vector,
-    secant: Lanes,
-    at: Progress,
-    cell: Cell,
-    flight: Lanes,
-    guess: Guess,
-    medium: Medium,
-    skip: float,
-) -> Vector:
-    """`Track.ahead` for the middle of `cell`, after `skip` cells like it."""
-    x, y, tx, ty = course
-    dz = -flight * (cell.lead + cell.core / 2 + skip * (cell.lead + cell.core + cell.trail))
-    field = field_at(medium.field, x + tx * dz, y + ty * dz, at.z + dz, cell.magnetised)
-    mip_loss = at.mip_loss + cell.mip_loss * cell.core * (skip + 0.5) * secant
-    return (*field.value, 1 / _momentum(guess, mip_loss, medium))
+@inline
+def _look_up_field(
+    block: Block, course: Course, z: Lanes, cell: Cell, medium: Medium, skip: Real, lanes: Mask
+) -> None:
+    """For the middle of `cell`, after `skip` cells like it."""
+    track, (x, y, tx, ty) = Track(block), course.line
+    dz = -track.flight * (cell.lead + cell.core / 2 + skip * (cell.lead + cell.core + cell.trail))
+    field = field_at(medium.field, x + tx * dz, y + ty * dz, z + dz, dense(1.0, dz))
+    track.field_ahead = where(lanes, field.value, track.field_ahead)
+
+
+def _guessed_qop(
+    course: Course, at: Progress, cell: Cell, guess: Guess, medium: Medium, skip: float
+) -> Lanes:
+    """Its size, at the same place."""
+    mip_loss = at.mip_loss + cell.mip_loss * cell.core * (skip + 0.5) * course.secant
+    return 1 / _momentum(guess, mip_loss, medium)
 
 
 @inline
 def _enter(
-    block: Block,
-    memory: FilterMemory,
-    k: Index,
-    at: Progress,
-    cell: Cell,
-    guess: Guess,
-    medium: Medium,
-    annealing: Switch,
-) -> None:
-    """Look up afresh in the lanes where this cell is not like the last."""
-    track = Track(block)
-    course, secant = _course(block, memory, k - 1, guess, annealing)
-    fresh = _look_up(course, secant, at, cell, track.flight, guess, medium, 0.0)
-    track.ahead = where(kind_at(block, k) != kind_at(block, k - 1), fresh, track.ahead)
+    block: Block, k: Index, course: Course, at: Progress, cell: Cell, guess: Guess, medium: Medium
+) -> Mask:
+    """Guess afresh in the lanes where this cell is not like the last, which are returned."""
+    track, fresh = Track(block), kind_at(block, k) != kind_at(block, k - 1)
+    track.qop_ahead = where(
+        fresh, _guessed_qop(course, at, cell, guess, medium, 0.0), track.qop_ahead
+    )
+    return fresh
+
+
+@inline
+def _field_in(block: Block, cell: Cell, medium: Medium) -> Vector:
+    bx, by, bz = where(cell.magnetised > 0, Track(block).field_ahead, (0.0,) * 3)
+    return bx, by, 0.0 if medium.field.values.ndim == 3 else bz
 
 
 @inline
@@ -202,17 +211,16 @@ def _advance(
     memory: FilterMemory,
     k: Index,
     before: Progress,
+    course: Course,
+    field: Vector,
     nominal: Cell,
     cell: Cell,
     guess: Guess,
     medium: Medium,
-    annealing: Switch,
 ) -> Progress:
-    flight = Track(block).flight
-    course, secant = _course(block, memory, k - 1, guess, annealing)
-    ahead = _look_up(course, secant, before, nominal, flight, guess, medium, 1.0)
-    (_, _, tx, ty), (bx, by, bz, qop) = course, Track(block).ahead
-    field = bx, by, bz if isinstance(ahead[2], Lanes) else 0.0
+    track, ((_, _, tx, ty), secant) = Track(block), course
+    flight, qop = track.flight, track.qop_ahead
+    track.qop_ahead = _guessed_qop(course, before, nominal, guess, medium, 1.0)
 
     from_middle, from_entry = cell.trail + cell.core / 2, cell.trail + cell.core
     turn = -KAPPA * cell.core * qop * secant
@@ -223,7 +231,9 @@ def _advance(
         slope_error2 = earlier[7] + earlier[9]
         known = is_live(block, k) & (slope_error2 < 0.1 * History(memory.history, 0).covariance[7])
         bending = bending + where(known, dot(bend, bend), 0.0)
-        false_bending = false_bending + where(known, slope_error2 * (turn * bz) * (turn * bz), 0.0)
+        false_bending = false_bending + where(
+            known, slope_error2 * (turn * field[2]) * (turn * field[2]), 0.0
+        )
 
     slopes = slope_variance(tx, ty, qop, secant, medium.mass)
     core, entry = cell.scattering * abs(cell.core), cell.entry_scattering
@@ -242,13 +252,17 @@ def _advance(
     source = (*add_scaled((0.0, 0.0), -flight * from_middle, bend), *bend)
     prediction = Prediction(drift_matrix(dz, 4), noise, ORIGIN, source)
     terms = filter_node(block, memory, k, ORIGIN, prediction, before.terms)[0]
-    Track(block).ahead = ahead
     mip_loss = before.mip_loss + cell.mip_loss * cell.core * secant
-    across, along = dot(field[:2], field[:2]) * cell.core, field[2] * field[2] * cell.core
-    field2 = dense(add_scaled(before.field2, 1.0, (across, along)), dz)
-    middle = (before.mip_loss + mip_loss) / 2
-    losses = add_scaled(before.losses, (across + along) * middle, (1.0, middle))
-    return Progress(terms, before.z + dz, mip_loss, bending, false_bending, field2, losses)
+    across, along = before.field2
+    field2 = dense((dot(field[:2], field[:2], across), along + field[2] * field[2]), dz)
+    middle = before.loss_in_z + cell.mip_loss * cell.core / 2
+    moments = add_scaled(
+        before.moments, cell.magnetised * cell.core, (1.0, middle, middle * middle)
+    )
+    loss_in_z = before.loss_in_z + cell.mip_loss * cell.core
+    return Progress(
+        terms, before.z + dz, mip_loss, bending, false_bending, field2, loss_in_z, moments
+    )
 
 
 @inline
@@ -259,19 +273,18 @@ def _prefetch(block: Block, k: Index, medium: Medium) -> None:
         )
 
 
-def _quarter_points(first: Progress, last: Progress) -> Vector:
-    """Their `mip_loss`, on the part of the track that lies in the field."""
-    weight = last.field2[0] + last.field2[1]
-    mean, square = (each / weight for each in last.losses)
+def _quarter_points(last: Progress) -> Vector:
+    """Of the part of the track that lies in the field: the share of the material behind each."""
+    mean, square = (each / last.moments[0] for each in last.moments[1:])
     reach = sqrt(maximum(square - mean * mean, 0.0) * (12 / 16))  # as for an even spread
-    return tuple(clip(mean + way * reach, first.mip_loss, last.mip_loss) for way in (-1, 1))
+    return tuple(clip((mean + way * reach) / last.loss_in_z, 0.0, 1.0) for way in (-1, 1))
 
 
 @inline
 def _solve(first: Progress, last: Progress, guess: Guess, medium: Medium) -> SeedResult:
-    places = first.mip_loss, *_quarter_points(first, last), last.mip_loss
-    low, late, early, high = (_momentum(guess, each, medium) for each in places)
-    mean_qop = 1 / sqrt(late * early)
+    low, high = (_momentum(guess, each.mip_loss, medium) for each in (first, last))
+    losses = add_scaled((0.0, 0.0), high - low, _quarter_points(last))
+    mean_qop = 1 / sqrt((low + losses[0]) * (low + losses[1]))
     prior = mean_qop * medium.ranges.lowest_momentum  # it keeps q/p finite where there is no field
     variance = 1 / (last.terms.information + prior * prior)
     bends = last.bending >= limits.FALSE_BENDING * last.false_bending
@@ -280,7 +293,7 @@ def _solve(first: Progress, last: Progress, guess: Guess, medium: Medium) -> See
         scale,
         variance,
         mean_qop,
-        (late - low, early - low),
+        losses,
         high - low,
         guess.stopping,
         bends,
@@ -331,11 +344,20 @@ def fit_linear(
     while k < nodes:
         kind = kind_at(block, k)
         cell = with_scattering_energy(load_cell(medium, kind, kind >= 0), term)
-        _enter(block, memory, k, progress, cell, guess, medium, annealing)
+        course, magnetised = _course(block, memory, k - 1, guess, annealing), cell.magnetised > 0
+        lanes = _enter(block, k, course, progress, cell, guess, medium) & magnetised
+        if any_lane(lanes):
+            _look_up_field(block, course, progress.z, cell, medium, 0.0, lanes)
         while k < nodes and not any_lane(kind_at(block, k) != kind):
             leg, stop = _stretched(block, k, cell), nodes if level else k + 1
             while k < stop and not any_lane(kind_at(block, k) != kind):
-                progress = _advance(block, memory, k, progress, cell, leg, guess, medium, annealing)
+                course = _course(block, memory, k - 1, guess, annealing)
+                field = _field_in(block, cell, medium)
+                if any_lane(magnetised):
+                    _look_up_field(block, course, progress.z, cell, medium, 1.0, magnetised)
+                progress = _advance(
+                    block, memory, k, progress, course, field, cell, leg, guess, medium
+                )
                 k += 1
                 if k % 2:
                     _prefetch(block, min(k + PREFETCH_NODES, nodes - 1), medium)

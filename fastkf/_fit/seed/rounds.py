@@ -110,6 +110,15 @@ def _no_lanes(block: Block) -> Mask:
 
 
 @inline
+def _improve_guess(block: Block, result: SeedResult, medium: Medium) -> None:
+    """Move the guessed momentum as far as it takes to come within a sigma of the fitted one."""
+    track, size, error = Track(block), abs(result.scale), sqrt(result.variance)
+    mean_qop = clip(dense(1.0, size), size - error, size + error) * result.mean_qop
+    qop = end_qop(mean_qop, result.losses, momentum_floor(track, medium.ranges))
+    track.seed_momentum = where(result.bends & ~result.stopping, 1 / qop, track.seed_momentum)
+
+
+@inline
 def _choose_mode(
     block: Block, result: SeedResult, medium: Medium, options: Options, bounds: Vector
 ) -> None:
@@ -209,6 +218,8 @@ def _seed_lanes(
             follow_reference(storage(block), prepared, layout, medium.cells, lanes, True)
         if remaining == 1:
             _choose_mode(block, result, medium, options, layout.bounds)
+        elif not (weighs or options.drift):  # a wrong hit would make the track seem soft
+            _improve_guess(block, result, medium)
         follows = True
 
 
