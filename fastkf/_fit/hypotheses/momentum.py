@@ -102,6 +102,17 @@ def solve_end_momentum(block: Block, ranges: Ranges, options: Options) -> None:
     _solve(block, ranges, options)
 
 
+def _shifted_qop(end: Lanes, loss: Lanes, shift: Lanes, lowest: Lanes) -> Lanes:
+    """q/p at the last hit, where a linear fit finds the momenta all along higher by `shift`.
+
+    The fit is nearly linear in q/p at the track's quarter points, but not in that at a soft end.
+    """
+    losses = loss / 4, loss * (3 / 4)
+    late, early = (1 / (1 / abs(end) + each) for each in losses)
+    mean_qop = copysign(sqrt(late * early), end) * (1 - shift * (late + early) / 2)
+    return end_qop(mean_qop, losses, lowest)
+
+
 def next_reference_qop(block: Block, ranges: Ranges, options: Options) -> tuple[Lanes, Mask]:
     """The next reference q/p at node 0, and whether that is as good as the present one."""
     track = Track(block)
@@ -116,7 +127,7 @@ def next_reference_qop(block: Block, ranges: Ranges, options: Options) -> tuple[
 
     is_free = (track.mode == FREE) | (track.mode == UNBENT)
     rise = (dqop / end + qop / first - 1) / 2
-    free = end_qop(mean(end) * (1 + share * rise), (0.0, high - low), lowest)
+    free = _shifted_qop(end, high - low, -2 * share * rise / (1 / low + 1 / high), lowest)
     # An electron's loss changes from pass to pass, so the two ends move apart.
     free = where(options.radiates, end_qop(end + dqop, (0.0, 0.0), lowest), free)
     stopped = end + share * (copysign(1 / resting, end) - end)
