@@ -7,11 +7,10 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import numpy as np
-
 from fastkf._detector.detector import Detector
 from fastkf._detector.field.lookup import FieldTable
 from fastkf._detector.field.magnet import FieldMap, UniformField
+from fastkf._detector.field.smoothness import roughness, smooth_steps
 from fastkf._detector.layers import Inset, Layer, material_layers
 from fastkf._detector.material.material import Material
 from fastkf._errors import InputError
@@ -27,7 +26,6 @@ GAS_DENSITY = 0.01  # g/cm3
 # The seed looks the field and the momentum up once a cell.
 LONGEST_CORE = 250.0  # mm, if magnetised
 HEAVIEST_CORE = 2000.0  # mm g/cm3
-SAMPLED_COLUMNS = 32  # of a map along x and along y, to judge how smooth it is
 LONGEST_FINITE_CORE = 60.0  # mm; a track crosses a finite slab in a cell wholly or not at all
 
 
@@ -96,17 +94,9 @@ def field_extent(field: FieldMap | UniformField) -> tuple[float, float]:
 
 
 def field_stride(table: FieldTable, tolerance: float = 0.0) -> float:
-    """The mm in z for which one look-up gives the field, and at least two steps of the map.
-
-    The midpoint rule errs by l^2 B'' / 24, whose RMS over the map is to be this share of B's.
-    """
-    if not (per_z := table.inverse_spacing[2]):
-        return math.inf
-    every = [max(count // SAMPLED_COLUMNS, 1) for count in table.values.shape[:2]]
-    columns = table.values[:: every[0], :: every[1]].astype(float)
-    curvature, size = np.linalg.norm(np.diff(columns, 2, axis=2)), np.linalg.norm(columns)
-    steps = math.sqrt(24 * tolerance * size / curvature) if curvature else math.inf
-    return max(steps, 2) / per_z if tolerance else 2 / per_z
+    """The mm in z over which one look-up gives the field, to this relative error."""
+    per_z = table.inverse_spacing[2]
+    return smooth_steps(roughness(table, 2), tolerance, 2) / per_z if per_z else math.inf
 
 
 @functools.lru_cache(maxsize=8)

@@ -12,6 +12,7 @@ import numpy as np
 from fastkf._constants import HIGHLAND_ENERGY, HIGHLAND_SLOPE, KAPPA, ROSSI_ENERGY
 from fastkf._detector.field.lookup import FieldTable
 from fastkf._detector.field.magnet import FieldMap, UniformField
+from fastkf._detector.field.smoothness import roughness, smooth_steps
 from fastkf._detector.layers import Layer
 from fastkf._detector.material.interactions import (
     collision_loss_of_electrons,
@@ -24,8 +25,13 @@ from fastkf._detector.particle import PARTICLES, Particle
 from fastkf._detector.surfaces import AREA
 from fastkf._lanes import Floats
 from fastkf._propagation.cell_variants import CELL_SITE, INSET_LAYER, CellVariants
-from fastkf._propagation.cells import GAS_DENSITY, Cut, Filling, Piece, length_of
-from fastkf._propagation.step_size import MAX_TURN, MAX_TURN_IN_GAS
+from fastkf._propagation.cells import GAS_DENSITY, LONGEST_CORE, Cut, Filling, Piece, length_of
+from fastkf._propagation.step_size import (
+    BENDING_ERROR,
+    GRID_STEPS_ACROSS,
+    MAX_TURN,
+    MAX_TURN_IN_GAS,
+)
 from fastkf._propagation.tables import Cell, Medium, Ranges, curve_nodes, tabulate
 
 AT_REST = 0.19  # beta gamma; a muon this slow has under a millimetre of iron left
@@ -42,6 +48,11 @@ class Surroundings(NamedTuple):
 
     radiation_lengths: float  # for Highland's logarithm, without any finite slab
     length: float  # mm between the stations around it
+
+
+class FieldScales(NamedTuple):
+    peak: float  # T
+    roughness: float  # along x or y, whichever is more
 
 
 @functools.lru_cache(maxsize=256)
@@ -136,8 +147,25 @@ def _thin_moments(cut: Cut) -> list[float]:
     return list(moments)
 
 
+def _field_scales(table: FieldTable) -> FieldScales:
+    peak = math.sqrt(np.einsum("...i,...i", table.values, table.values).max())
+    axes = (0, 1) if table.values.ndim > 1 else ()
+    return FieldScales(peak, max((roughness(table, axis) for axis in axes), default=0.0))
+
+
+def _grid_steps_across(core: Piece, field: FieldScales) -> float:
+    """That one step may cross: more where the error in its bending drowns in its scattering."""
+    least, most = GRID_STEPS_ACROSS
+    if core.is_gas or not field.peak:
+        return least
+    length = min(core.thickness, LONGEST_CORE)
+    scattering = HIGHLAND_ENERGY * math.sqrt(length * _per_mm(core))
+    tolerance = BENDING_ERROR * scattering / (KAPPA * field.peak * length)
+    return min(smooth_steps(field.roughness, tolerance, least), most)
+
+
 def _cell(
-    cut: Cut, around: Surroundings, curve: int, particle: Particle, peak: float
+    cut: Cut, around: Surroundings, curve: int, particle: Particle, field: FieldScales
 ) -> list[float]:
     """The row of `Cell` for propagation in the order of the cut's pieces."""
     core, total = length_of((*cut.entry, cut.core, *cut.exit)), mip_loss(cut.pieces, particle)
@@ -166,7 +194,11 @@ def _cell(
         "mip_loss": total / core,
         "highland": 1 + HIGHLAND_SLOPE * math.log(thickness * particle.charge**2),
         "log_unseen": math.log(3 / scatter**2) / 3,
-        "steps_per_turn": magnetised * KAPPA * peak / (MAX_TURN_IN_GAS if is_gas else MAX_TURN),
+        "steps_per_turn": magnetised
+        * KAPPA
+        * field.peak
+        / (MAX_TURN_IN_GAS if is_gas else MAX_TURN),
+        "steps_across": magnetised / _grid_steps_across(cut.core, field),
         "stretches": is_gas or cut.core.whole >= around.length / 2,
     }
     return [float(columns[name]) for name in Cell._fields]
@@ -244,13 +276,13 @@ def build_medium(
     )
 
     table, origin = _field_table(field)
-    peak = math.sqrt(np.einsum("...i,...i", table.values, table.values).max())
+    scales = _field_scales(table)
     curves: dict[tuple[Mixture, float], int] = {}
     rows = [[0.0] * len(Cell._fields)]
     for cut, around in kinds:
         core = length_of((*cut.entry, cut.core, *cut.exit))
         curve = curves.setdefault((_mixture(cut.pieces), core), len(curves))
-        rows.append(_cell(cut, around, curve, particle, peak))
+        rows.append(_cell(cut, around, curve, particle, scales))
     loss = [tabulate(*_summed_curves(mixture, particle, cap) / core) for mixture, core in curves]
     ranges = _ranges(absorber, particle, cap)
     medium = Medium(np.array(rows), np.stack(loss), ranges, table, particle.mass / particle.charge)

@@ -28,7 +28,8 @@ MAX_SLOWING_WITH_FLIGHT = 0.2  # there it grows along the step, and so does the 
 MAX_TURN = 0.25  # rad times the secant, which bounds the secant's relative change
 MAX_TURN_IN_GAS = 0.1  # where no scattering hides the error of a step
 MAX_MERGED_SIZE = 0.1  # of G = s l F' over merged steps; F lacks a sixth of its square
-MAX_GRID_STEPS_ACROSS = 1.5  # of the field map
+GRID_STEPS_ACROSS = (1.5, 3.0)  # of a rough map; of a smooth one, which may yet hide a narrow slot
+BENDING_ERROR = 0.05  # of the scattering angle; it adds a quarter of a percent to the variance
 GRID_SLIVER = 0.02  # of the map's spacing in z: a step may pass a node by this much
 MAX_STEPS = 32  # asked of one core; it bounds the time that a runaway lane can take
 FACE_STEP = 2.0  # mm: the step that straddles a side face of the map
@@ -75,8 +76,8 @@ def step_start(state: Vector, cell: Cell, heading: Heading, medium: Medium) -> S
     steps = absolute(qop) * secant * maximum(slowing, cell.steps_per_turn * secant)
     if medium.field.values.ndim > 1:
         per_x, per_y, _ = medium.field.inverse_spacing
-        across = maximum(absolute(tx) * per_x, absolute(ty) * per_y) / MAX_GRID_STEPS_ACROSS
-        steps = maximum(steps, cell.magnetised * across)
+        across = maximum(absolute(tx) * per_x, absolute(ty) * per_y)
+        steps = maximum(steps, cell.steps_across * across)
     return StepStart(secant, stopping, steps)
 
 

@@ -50,6 +50,7 @@ class Cell(NamedTuple):
     highland: Lanes  # 1 + 0.038 ln(x / X0), for the material between the planes around the cell
     log_unseen: Lanes  # ln(like gaps whose scattering adds up to a hit's error), for 1 GeV, 1 mm
     steps_per_turn: Lanes  # Runge-Kutta steps per mm, at q/p = 1 / GeV along z
+    steps_across: Lanes  # and for each step of the field map that a track moves sideways
     stretches: Lanes  # 1 if the core reaches out to a hit that lies off its plane's z
 
 
@@ -115,6 +116,7 @@ def load_cell(medium: Medium, kind: Lanes, with_field: Mask) -> Cell:
     return cell._replace(
         magnetised=where(with_field, cell.magnetised, 0.0),
         steps_per_turn=where(with_field, cell.steps_per_turn, 0.0),
+        steps_across=where(with_field, cell.steps_across, 0.0),
         loss_curve=to_index(cell.loss_curve),
     )
 
