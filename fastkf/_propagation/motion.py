@@ -52,12 +52,6 @@ def derivative(
     )
 
 
-def secant_rate(state: Vector, secant: Real, flight: Real, field: Vector) -> Real:
-    """d(secant)/dz per mm, which follows from `derivative`."""
-    _, _, tx, ty, qop = state
-    return KAPPA * (qop * (flight * secant)) * secant * (ty * field[0] - tx * field[1])
-
-
 def jacobian(
     state: Vector, secant: Real, flight: Real, field: LocalField, stopping: Stopping
 ) -> Matrix:

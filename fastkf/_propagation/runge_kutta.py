@@ -3,17 +3,10 @@
 from typing import NamedTuple
 
 from fastkf._detector.field.lookup import LocalField, grid_steps, interpolated_field, on_grid
-from fastkf._lanes import Lanes, Real, absolute, as_lanes, inline, maximum, where
+from fastkf._lanes import Lanes, Real, absolute, inline, maximum, where
 from fastkf._maths.matrix import Matrix, Vector, add_scaled, dot, identity, transpose
-from fastkf._propagation.motion import (
-    derivative,
-    jacobian,
-    noise_rate,
-    secant_rate,
-    slope_variance,
-    straggling,
-)
-from fastkf._propagation.step_size import Coverage, Heading, StepStart
+from fastkf._propagation.motion import derivative, jacobian, noise_rate, slope_variance, straggling
+from fastkf._propagation.step_size import Coverage, Heading, StepStart, secant_of
 from fastkf._propagation.tables import Cell, Medium
 
 
@@ -69,25 +62,22 @@ def take_step(
     field = _mean_field(add_scaled(position, half, (tx, ty, 1.0)), coverage, cell, medium)
     change = tuple(dot((tx, ty, 1.0), gradient) for gradient in transpose(field[1:]))
 
-    def rate(at: Vector, offset: Real) -> Vector:
+    def slope(at: Vector, secant: Lanes, offset: Real) -> Vector:
         local = add_scaled(field.value, offset, change)
-        return (
-            *derivative(at[:5], at[5], heading.flight, local, stopping),
-            secant_rate(at[:5], at[5], heading.flight, local),
-        )
+        return derivative(at, secant, heading.flight, local, stopping)
 
-    # As a sixth parameter the secant needs no root, which each stage would have to wait for.
-    first = (*state, secant)
-    k1 = rate(first, -half)
-    k2 = rate(add_scaled(first, half, k1), 0.0)
-    guess = add_scaled(first, half, k2)
-    k3 = rate(guess, 0.0)
-    k4 = rate(add_scaled(first, dz, k3), half)
+    k1 = slope(state, secant, -half)
+    guess = add_scaled(state, half, k1)
+    k2 = slope(guess, secant_of(guess), 0.0)
+    middle = add_scaled(state, half, k2)
+    middle_secant = secant_of(middle)
+    k3 = slope(middle, middle_secant, 0.0)
+    guess = add_scaled(state, dz, k3)
+    k4 = slope(guess, secant_of(guess), half)
     mean = tuple(a + d + 2 * (b + c) for a, b, c, d in zip(k1, k2, k3, k4, strict=True))
 
-    middle, middle_secant = guess[:5], as_lanes(guess[5])
     return Step(
-        add_scaled(state, dz / 6, mean[:5]),
+        add_scaled(state, dz / 6, mean),
         length,
         heading.sense,
         jacobian(middle, middle_secant, heading.flight, field, stopping),
