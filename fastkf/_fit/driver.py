@@ -23,10 +23,10 @@ from fastkf._fit.hypotheses.sides import begin_sides
 from fastkf._fit.inputs import Setup
 from fastkf._fit.output.hits import SMOOTHED_ROW
 from fastkf._fit.passes import Workspace, run_pass
+from fastkf._fit.prepare.chord import STEEPNESSES
 from fastkf._fit.prepare.moving import move_tracks
-from fastkf._fit.prepare.ordering import SORT_KEYS
-from fastkf._fit.prepare.packing import SOURCE_ROWS, mark_rivals, pack_block, slots_in_use
-from fastkf._fit.prepare.preparation import GROUPS
+from fastkf._fit.prepare.ordering import new_path
+from fastkf._fit.prepare.packing import mark_pairs, mark_rivals, new_bins, pack_block, slots_in_use
 from fastkf._fit.prepare.projection import pin_unmeasured
 from fastkf._fit.prepare.summary import TRACK_SUMMARY, Prepared
 from fastkf._fit.schedule import ATTEMPTS, HELIX, UNWEIGHTED, line_up, prepare_attempt
@@ -66,11 +66,13 @@ def _start_block(
 ) -> None:
     """Fill the block with the first tracks of the queue, and seed them."""
     layout, medium, options = setup.layout, setup.medium, setup.options
-    pack_block(block, queue, work.sources, prepared, layout, slots_in_use(options))
+    pack_block(block, queue, work.bins, prepared, layout, slots_in_use(options))
     if options.drift:
         begin_sides(storage(block), prepared, layout)
     if options.one_projection:
         pin_unmeasured(storage(block))
+    if options.robust or options.drift:
+        mark_pairs(storage(block), prepared)
     if options.robust:
         mark_rivals(storage(block), prepared, layout)
     nodes = occupancy(block, 0, block.tracks.shape[2])[1]
@@ -119,6 +121,8 @@ def _fit_blocks(
         elif busy >= BUSY_ENOUGH * width or (busy > 0 == slow_busy and len(waiting) == 0):
             block = fresh
         elif busy > 0:
+            if busy > slow_busy:  # the fewer tracks move
+                fresh, slow = slow, fresh
             move_tracks(fresh, slow, work.lane_pairs, slots_in_use(setup.options))
             continue
         elif len(waiting):
@@ -164,23 +168,20 @@ def fit_tracks(
     `cut_short` marks the tracks whose end is no sign of a stop, and may be empty.
     """
     layout, medium, options, like, stereo = setup
-    count, size, sortable = len(hits), len(offsets) - 1, min(len(hits), MAX_HITS)
+    count, size = len(hits), len(offsets) - 1
     tracks, queue = aligned_empty(size, TRACK_SUMMARY), aligned_empty(size, np.int64)
     prepared = Prepared(
         offsets, hits, tracks, aligned_empty(count, np.uint32), aligned_empty(count, np.int32)
     )
-    scratch = (
-        aligned_empty((sortable, SORT_KEYS), np.float64),
-        aligned_empty(2 * sortable, np.int64),
-    )
+    path = new_path(min(count, MAX_HITS), len(layout.planes))
 
     for attempt in range(ATTEMPTS if options.retry else 1):
         nodes = prepare_attempt(
-            attempt, prepared, cut_short, layout, options, results, per_hit, scratch
+            attempt, prepared, cut_short, layout, options, results, per_hit, path
         )
         if nodes == 0:
             continue
-        waiting = queue[: line_up(queue, tracks, aligned_zeros((GROUPS, nodes + 1), np.int64))]
+        waiting = queue[: line_up(queue, tracks, aligned_zeros((STEEPNESSES, nodes + 1), np.int64))]
         width, per_hit_nodes = VECTOR_BYTES // medium.cells.itemsize, nodes * options.per_hit
         work = Workspace(
             new_propagator(nodes, medium.cells),
@@ -189,7 +190,7 @@ def fit_tracks(
             aligned_empty((VECTOR_BYTES // like.itemsize, per_hit_nodes, SMOOTHED_ROW), np.float32),
             aligned_empty(nodes + SCAN_WORK, np.float64),
             aligned_empty((width, 2), np.int64),
-            aligned_empty((SOURCE_ROWS, width), np.float64),
+            new_bins(nodes, width),
         )
         fresh = _new_block(nodes, width, medium.cells, like, stereo)
         slow = _new_block(nodes * (len(waiting) > 1), width, medium.cells, like, stereo)

@@ -45,7 +45,7 @@ class Workspace(NamedTuple):
     rows: Memory  # for `keep_smoothed`
     scan: Floats  # for `seed_helices`
     lane_pairs: Indices  # for `move_tracks`
-    sources: Floats  # for `pack_block`
+    bins: Floats  # for `pack_block`
 
 
 @inline_kernel

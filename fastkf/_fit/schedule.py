@@ -14,7 +14,7 @@ from fastkf._fit.core.block import TRACK
 from fastkf._fit.inputs import Layout, Options
 from fastkf._fit.output.hits import blank_hits
 from fastkf._fit.output.tracks import write_failure
-from fastkf._fit.prepare.ordering import SortMemory
+from fastkf._fit.prepare.ordering import Path
 from fastkf._fit.prepare.preparation import NEEDS_DIGITS, NOT_TAKEN, prepare_track
 from fastkf._fit.prepare.summary import Prepared
 from fastkf._fit.thresholds import MAX_SHORTENINGS, POOR_SIGMAS, SUSPECT_CHI2
@@ -97,11 +97,12 @@ def prepare_attempt(
     options: Options,
     results: Results,
     per_hit: HitResults,
-    scratch: SortMemory,
+    path: Path,
 ) -> int:
     """Prepare the tracks that need this attempt. Returns the most nodes in a sound one."""
     longest, cuts = 0, attempt + 1 - SHORTENED if SHORTENED <= attempt < UNWEIGHTED else 0
     tracks, tables, chosen = by_reference(prepared), by_reference(layout), by_reference(options)
+    room = by_reference(path)
     for index, track in enumerate(prepared.tracks):
         track["status"] = NOT_TAKEN
         # Alignment must see a misplaced plane as such: not as scattering, nor as a poor fit.
@@ -110,7 +111,7 @@ def prepare_attempt(
         ):
             continue
         track["may_stop"] = options.may_stop and not (len(cut_short) and cut_short[index])
-        track["status"] = status = prepare_track(index, tracks, tables, chosen, cuts, scratch)
+        track["status"] = status = prepare_track(index, tracks, tables, chosen, cuts, room)
         if status == Status.OK.value:
             longest = max(longest, track["nodes"])
         elif attempt == WHOLE:

@@ -158,7 +158,7 @@ class Array:
 
     def prefetch(self, start: Index, count: int) -> None:
         """Start moving `count` elements into the cache. They may lie outside the array."""
-        for offset in range(0, count, CACHE_LINE_BYTES // self._itemsize):
+        for offset in range(0, count, max(CACHE_LINE_BYTES // self._itemsize, 1)):
             pointer = self._pointer(start, 0, offset)
             address = self.builder.bitcast(pointer, ir.IntType(8).as_pointer())
             shape = ir.FunctionType(ir.VoidType(), [address.type, INT32, INT32, INT32])

@@ -4,21 +4,19 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastkf._detector.detector import Detector
 from fastkf._detector.surface_tables import extents_in_u, surface_tables
 from fastkf._detector.surfaces import BOTH_VIEWS
 from fastkf._errors import InputError
 from fastkf._lanes import (
-    Index,
     Indices,
     Memory,
-    Real,
     Structs,
+    aligned_empty,
+    by_reference,
     entry_point,
-    field_of,
-    in_lanes,
-    inline,
     inline_kernel,
     kernel,
     rare_stage,
@@ -26,9 +24,9 @@ from fastkf._lanes import (
 )
 from fastkf._lanes.decorators import KnownTypes
 from fastkf._measurements.matching import (
-    POINT_RULE,
     Sensors,
     above_surface,
+    choose_rules,
     distance_in_z,
     nearest_plane,
     plane_at_z,
@@ -36,6 +34,7 @@ from fastkf._measurements.matching import (
     sensors_of,
     views_of,
 )
+from fastkf._measurements.rules import apply_rule
 from fastkf._measurements.table import (
     LARGEST,
     MEASUREMENT,
@@ -165,43 +164,25 @@ def _calibrate_hit(measurement: np.void, hits: Coordinates, i: int, sensors: Sen
             set_view(measurement, view, axis, u, error)
 
 
-@inline
-def _point_values(rules: Structs, plane: Index, x: Real, y: Real, table: Structs, i: Index) -> None:
-    rule, size = in_lanes(rules).reinterpreted(float), MEASUREMENT.itemsize // 8
-    constant, per_x, per_y = (
-        rule.span(plane * (POINT_RULE.itemsize // 8), 4, at) for at in (0, 4, 8)
-    )
-    in_lanes(table).reinterpreted(float).store(i * size, constant + per_x * x + per_y * y)
-    in_lanes(table).reinterpreted(np.int64)[i * size + size - 1] = field_of(rules, plane, "ending")[
-        0
-    ]
-
-
-@inline_kernel
-def _lies_at(rule: np.void, z: float) -> bool:
-    return z == rule["z"][0] or z == rule["z"][1]
-
-
-@inline_kernel
-def _calibrate_points(hits: Coordinates, sensors: Sensors, table: Structs, first: int) -> int:
-    """A shortcut for the usual hits: x, y and z on a level plane of two views.
-
-    It goes on from hit `first`, and returns the first that is of another kind. A track's next hit
-    is mostly on the next plane, so that is tried first.
-    """
-    rules, plane, step = sensors.point_rules, 0, 0
+@kernel
+def _calibrate_usual(
+    hits: Coordinates, chosen: NDArray[np.int32], sensors: Sensors, table: Structs, first: int
+) -> int:
+    """Go on from hit `first`, and return the first for which its `chosen` rule does not hold."""
+    rules = sensors.rules
     for i in range(first, len(table)):
-        x, y, z = hits.x[unsigned(i)] * 1.0, hits.y[unsigned(i)] * 1.0, hits.z[unsigned(i)] * 1.0
-        plane, dz = plane + step, 0.0
-        if not (unsigned(plane) < unsigned(len(rules)) and _lies_at(rules[unsigned(plane)], z)):
-            before, plane = plane - step, plane_at_z(sensors, z)
-            if plane == NO_PLANE or sensors.planes[plane]["views"] != 2:
+        rule, z, dz = rules[unsigned(chosen[unsigned(i)])], entry(hits.z, i), 0.0
+        if len(hits.z) and z != rule["single_z"]:
+            dz = z - rule["z"]
+            if not abs(dz) <= (sensors.z_tolerance if len(hits.layer) else rule["window"]):
                 return i
-            step, site = 1 if plane > before else -1, sensors.planes[plane]
-            dz = 0.0 if z == site["single_z"] else z - site["z"]
+        if rule["views"] == BOTH_VIEWS:
+            x, y = entry(hits.x, i), entry(hits.y, i)
+        else:
+            x, y = entry(hits.u, i) if rule["views"] else np.nan, 0.0
         if not abs(x) + abs(y) < LARGEST:
             return i
-        _point_values(rules, plane, x, y, table, i)
+        apply_rule(rules, chosen[unsigned(i)], x, y, table, i)
         table[unsigned(i)]["dz"], table[unsigned(i)]["time"] = dz, entry(hits.t, i)
     return len(table)
 
@@ -215,19 +196,24 @@ def _calibrate_others(
 
 
 @kernel
-def _calibrate(hits: Coordinates, sensors: Sensors, table: Structs) -> None:
-    points, done = len(hits.u) + len(hits.ex) + len(hits.layer) + len(hits.view_number) == 0, 0
-    while done < len(table):
-        other = _calibrate_points(hits, sensors, table, done) if points else 0
-        done = other + 1 if points else len(table)
-        if other < len(table):
-            _calibrate_others(hits, sensors, table, other, done)
+def _calibrate(
+    columns: Coordinates, chosen: NDArray[np.int32], detector: Sensors, table: Structs
+) -> None:
+    hits, sensors = by_reference(columns), by_reference(detector)
+    if len(hits.ex) + len(hits.eu):
+        _calibrate_others(hits, sensors, table, 0, len(table))
+        return
+    choose_rules(chosen, hits.z, hits.layer, hits.view_number, sensors)
+    other = _calibrate_usual(hits, chosen, sensors, table, 0)
+    while other < len(table):
+        _calibrate_others(hits, sensors, table, other, other + 1)
+        other = _calibrate_usual(hits, chosen, sensors, table, other + 1)
 
 
 @entry_point
 def calibrate(hits: Coordinates, sensors: Sensors, table: Structs) -> None:
     """Fill one row of the table for each hit."""
-    _calibrate(hits, sensors, table)
+    _calibrate(hits, aligned_empty(len(table), np.int32), sensors, table)
 
 
 _MACHINE_CODE = KnownTypes()

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from fastkf._detector.detector import Detector
 from fastkf._detector.surface_tables import surface_tables
 from fastkf._detector.surfaces import BOTH_VIEWS, SURFACE, distance_to_edge
-from fastkf._lanes import Structs, inline_kernel, kernel, unsigned
-from fastkf._measurements.table import MEASUREMENT, NO_PLANE
+from fastkf._lanes import Memory, Structs, inline_kernel, kernel, unsigned
+from fastkf._measurements.rules import NO_RULE, make_rules
+from fastkf._measurements.table import NO_PLANE
 
 Z_BINS = 4096
 
@@ -24,44 +25,18 @@ SENSOR = np.dtype(
 )
 
 
-# What turns a point on a level plane of two views into a measurement. Its values and precisions,
-# as one vector, are `constant` + x `per_x` + y `per_y`.
-POINT_RULE = np.dtype(
-    [
-        ("constant", "f8", (4,)),
-        ("per_x", "f8", (4,)),
-        ("per_y", "f8", (4,)),
-        ("z", "f8", (2,)),  # as float32 and as float64 hold it; NaN on any other plane
-        ("ending", "i8"),  # the bytes of a MEASUREMENT from its `drift` on
-    ]
-)
-
-
 class Sensors(NamedTuple):
     """A detector's planes, as a readout needs them."""
 
     planes: Structs  # SENSOR (planes,)
     axes: Structs  # VIEW (planes, 2)
     areas: Structs  # AREA (planes,)
-    point_rules: Structs  # POINT_RULE (planes,)
-    likely_plane: NDArray[np.int32]  # for each of Z_BINS from the first plane to the last
+    rules: Structs  # RULE
+    likely_plane: NDArray[np.int32]  # or none, for each of Z_BINS from the first plane to the last
+    first_z: float
     bins_per_mm: float
     z_tolerance: float
     z_reach: float  # the furthest that a hit can lie from its plane's z
-
-
-def _point_rules(planes: Structs, views: Structs) -> Structs:
-    rules, ending = np.zeros(len(planes), POINT_RULE), np.zeros(len(planes), MEASUREMENT)
-    rules["constant"] = np.hstack([views["shift"], views["precision"]])
-    rules["per_x"][:, :2], rules["per_y"][:, :2] = (
-        views["scale"] * views["cos"],
-        views["scale"] * views["sin"],
-    )
-    suits = (planes["views"] == 2) & (planes["window"] >= 0)
-    rules["z"] = np.where(suits, [planes["single_z"], planes["z"]], np.nan).T
-    ending["plane"], ending["views"] = np.arange(len(planes)), BOTH_VIEWS
-    rules["ending"] = ending.view(np.int64).reshape(len(planes), -1)[:, -1]
-    return rules
 
 
 @functools.lru_cache(maxsize=8)
@@ -88,8 +63,9 @@ def sensors_of(detector: Detector) -> Sensors:
         planes,
         views,
         areas,
-        _point_rules(planes, views),
-        likely.astype(np.int32),
+        make_rules(planes, views),
+        np.where(planes["window"][likely] >= 0, likely, NO_PLANE).astype(np.int32),
+        float(z[0]),
         bins_per_mm,
         tolerance,
         reach,
@@ -155,19 +131,46 @@ def nearest_plane(sensors: Sensors, x: float, y: float, z: float, u: float, view
 
 
 @inline_kernel
+def _z_bin(sensors: Sensors, z: float) -> int:
+    place = (z - sensors.first_z) * sensors.bins_per_mm
+    place = place if place > 0 else 0.0
+    return np.int32(place if place < Z_BINS - 1 else Z_BINS - 1)
+
+
+@inline_kernel
 def plane_at_z(sensors: Sensors, z: float) -> int:
     """The plane that z alone settles on, which is the usual case; else `NO_PLANE`."""
-    place = (z - sensors.planes[0]["z"]) * sensors.bins_per_mm
-    place = place if place > 0 else 0.0
-    plane = sensors.likely_plane[unsigned(int(place if place < Z_BINS - 1 else Z_BINS - 1))]
-    likely = sensors.planes[unsigned(plane)]
+    plane = sensors.likely_plane[_z_bin(sensors, z)]
+    likely = sensors.planes[plane]
     return plane if abs(likely["z"] - z) <= likely["window"] else NO_PLANE
 
 
 @inline_kernel
 def plane_of_layer(sensors: Sensors, layer: float) -> int:
-    known = 0 <= layer < len(sensors.planes) and layer == np.floor(layer)
-    return int(layer) if known else NO_PLANE
+    known = (layer >= 0) & (layer < len(sensors.planes)) & (layer == np.floor(layer))
+    return np.int32(layer if known else NO_PLANE)
+
+
+@kernel
+def choose_rules(
+    chosen: NDArray[np.int32], z: Memory, layer: Memory, view: Memory, sensors: Sensors
+) -> None:
+    """Each hit's row of `sensors.rules`. Its z has yet to be checked against the rule's.
+
+    Loops as plain as these compile to vector instructions.
+    """
+    if len(layer):
+        for i in range(len(chosen)):
+            chosen[i] = 1 + plane_of_layer(sensors, layer[i])
+    else:
+        for i in range(len(chosen)):
+            chosen[i] = _z_bin(sensors, z[i])
+        for i in range(len(chosen)):
+            chosen[i] = 1 + sensors.likely_plane[unsigned(chosen[i])]
+    section = 1 + len(sensors.planes)
+    for i in range(len(chosen) if len(view) else 0):
+        known = (view[i] == -1) | (view[i] == 0) | (view[i] == 1)
+        chosen[i] = chosen[i] + section * (1 + np.int32(view[i])) if known else NO_RULE
 
 
 @inline_kernel

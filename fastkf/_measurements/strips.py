@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastkf._detector.detector import Detector
 from fastkf._detector.surfaces import BOTH_VIEWS
 from fastkf._errors import InputError
-from fastkf._lanes import Indices, Memory, entry_point, inline_kernel, unsigned
+from fastkf._lanes import Indices, Memory, entry_point, inline_kernel, kernel, unsigned
 from fastkf._lanes.decorators import KnownTypes
 from fastkf._maths.sorting import sort_by_keys
 from fastkf._measurements.channels import (
@@ -18,9 +19,17 @@ from fastkf._measurements.channels import (
     is_masked,
     masked_keys,
 )
-from fastkf._measurements.matching import Sensors, plane_of_layer, sensors_of, views_of
+from fastkf._measurements.matching import (
+    Sensors,
+    choose_rules,
+    plane_of_layer,
+    sensors_of,
+    views_of,
+)
 from fastkf._measurements.parts import measure_part
+from fastkf._measurements.rules import apply_rule
 from fastkf._measurements.table import (
+    LARGEST,
     MEASUREMENT,
     NO_PLANE,
     Columns,
@@ -79,14 +88,24 @@ def _adjoins(strips: Strips, i: int, following: int) -> bool:
 
 
 @inline_kernel
+def _middle(axis: np.void, first: float, last: float) -> float:
+    """A cluster lies midway between its outer strips."""
+    return axis["first_strip"] + axis["pitch"] * (first + last) / 2
+
+
+@inline_kernel
+def _error(axis: np.void, first: float, last: float) -> float:
+    """One or two strips have the plane's error.
+
+    Each further strip adds as much again, since the particle may have crossed any of them.
+    """
+    return axis["sigma"] * max(last - first, 1.0)
+
+
+@inline_kernel
 def _write_cluster(
     measurement: np.void, strips: Strips, low: int, high: int, time: float, sensors: Sensors
 ) -> None:
-    """A cluster lies midway between its outer strips.
-
-    One or two strips have the plane's error. Each further strip adds as much again, since the
-    particle may have crossed any of them.
-    """
     layer = np.float64(strips.layer[unsigned(low)])
     plane = plane_of_layer(sensors, layer)
     if plane == NO_PLANE:
@@ -99,15 +118,15 @@ def _write_cluster(
     view = unsigned(views == 2)
     axis = sensors.axes[unsigned(plane), view]
     first, last = np.float64(strips.strip[unsigned(low)]), np.float64(strips.strip[unsigned(high)])
-    u = axis["first_strip"] + axis["pitch"] * (first + last) / 2
-    set_view(measurement, view, axis, u, axis["sigma"] * max(last - first, 1.0))
+    set_view(measurement, view, axis, _middle(axis, first, last), _error(axis, first, last))
 
 
-@inline_kernel
+@kernel
 def _cluster_in_order(
     strips: Strips,
     start: int,
     stop: int,
+    chosen: NDArray[np.int32],
     sensors: Sensors,
     out: Measurements,
     count: int,
@@ -115,24 +134,36 @@ def _cluster_in_order(
 ) -> int:
     """Cluster strips that come view by view, and rising within each. Returns the new count.
 
-    For any others it returns -1. `seen` has the `start` of the last entry with each plane and view.
+    For any others it returns -1. `chosen` has each strip's rule, which stands for its plane and
+    view, and `seen` has for each rule the `start` of the last entry that used it.
     """
-    low, time = start, np.nan
-    for i in range(start, stop):
-        out.row_of_hit[unsigned(i)], time = count, earlier(time, entry(strips.time, i))  # type: ignore[index]
-        goes_on = i + 1 < stop and _same_view(strips, i, i + 1)
-        step = strips.strip[unsigned(i + 1)] - strips.strip[unsigned(i)] if goes_on else np.inf
-        if not step >= 0:
+    i, rows, rules = start, out.row_of_hit, sensors.rules
+    while i < stop:
+        own = chosen[unsigned(i)]
+        rule, first = rules[unsigned(own)], np.float64(strips.strip[unsigned(i)])
+        if seen[unsigned(own)] == start or not 0 < rule["views"] < BOTH_VIEWS:
             return -1
-        if step > 1:
-            cluster = out.table[unsigned(count)]
-            _write_cluster(cluster, strips, low, i, time, sensors)
-            count, low, time = count + 1, i + 1, np.nan
-            if not goes_on:
-                channel = unsigned(2 * cluster["plane"] + (cluster["views"] == 2))
-                if cluster["status"] != Status.OK.value or seen[channel] == start:
-                    return -1
-                seen[channel] = start
+        last, time, rows[unsigned(i)], i = first, entry(strips.time, i), count, i + 1  # type: ignore[index]
+        while i < stop and chosen[unsigned(i)] == own:
+            step = strips.strip[unsigned(i)] - last
+            if step > 1:
+                break
+            if not step >= 0:
+                return -1
+            last, time = strips.strip[unsigned(i)], earlier(time, entry(strips.time, i))
+            rows[unsigned(i)], i = count, i + 1  # type: ignore[index]
+        else:
+            seen[unsigned(own)] = start
+
+        u, cluster = _middle(rule, first, last), out.table[unsigned(count)]
+        if not abs(u) < LARGEST:
+            return -1
+        apply_rule(rules, own, u, 0.0, out.table, count)
+        cluster["dz"], cluster["time"], count = 0.0, time, count + 1
+        if last - first > 1:
+            view = rule["views"] >> 1
+            axis = sensors.axes[cluster["plane"], view]
+            set_view(cluster, view, axis, u, _error(axis, first, last))
     return count
 
 
@@ -168,10 +199,11 @@ def _cluster_any(
 @entry_point
 def _find_clusters(strips: Strips, offsets: Indices, sensors: Sensors, out: Measurements) -> None:
     """A cluster has the earliest of its strips' times."""
-    seen, count = np.full(2 * len(sensors.planes), -1), 0
+    seen, chosen, count = np.full(len(sensors.rules), -1), np.empty(len(out.table), np.int32), 0
+    choose_rules(chosen, strips.layer[:0], strips.layer, strips.view_number, sensors)
     for number in range(len(offsets) - 1):
         start, stop = offsets[number], offsets[number + 1]
-        after = _cluster_in_order(strips, start, stop, sensors, out, count, seen)
+        after = _cluster_in_order(strips, start, stop, chosen, sensors, out, count, seen)
         count = after if after >= 0 else _cluster_any(strips, start, stop, sensors, out, count)
         out.offsets[number + 1] = count
 

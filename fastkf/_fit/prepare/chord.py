@@ -6,22 +6,19 @@ from fastkf._detector.surfaces import BOTH_VIEWS
 from fastkf._fit.inputs import Layout
 from fastkf._fit.prepare.summary import Order, Point, point_of, station_z
 from fastkf._fit.thresholds import END_HITS, PARALLEL, POINT_LIKE
-from fastkf._lanes import Structs, inline_kernel, kernel
+from fastkf._lanes import Structs, inline_kernel, kernel, unsigned
 
 STEEPNESSES = 4  # classes of slope, which sets how many steps a plate takes
 
 
 @kernel
-def end_point(order: Order, hits: Structs, layout: Layout, first: int, step: int) -> Point:
-    """From as few hits at one end as fix both x and y.
+def _crossing(order: Order, hits: Structs, layout: Layout, first: int, step: int) -> Point:
+    """Of the views of as few hits as fix both x and y.
 
     Between views at a small angle, the track's slope moves their crossing far along them. So the
     plane's centre stands for that coordinate, unless no slope below 1 could explain the crossing.
     """
-    hit = hits[order[first]]
-    plane = layout.planes[hit["plane"]]
-    if hit["views"] == BOTH_VIEWS and plane["gives_points"]:
-        return point_of(hit, layout)
+    plane = layout.planes[hits[order[first]]["plane"]]
     xx = xy = yy = xu = yu = variance = 0.0
     i = first
     while 0 <= i < len(order) and xx * yy - xy * xy < POINT_LIKE:
@@ -49,6 +46,15 @@ def end_point(order: Order, hits: Structs, layout: Layout, first: int, step: int
         if not (x - near_x) ** 2 + (y - near_y) ** 2 > dz * dz * trace / determinant + variance:
             return near_x, near_y, variance
     return x, y, variance
+
+
+@inline_kernel
+def end_point(order: Order, hits: Structs, layout: Layout, first: int, step: int) -> Point:
+    """Where the track is at hit `first`, from which its other hits lie in the direction `step`."""
+    hit = hits[order[unsigned(first)]]
+    if hit["views"] == BOTH_VIEWS and layout.planes[unsigned(hit["plane"])]["gives_points"]:
+        return point_of(hit, layout)
+    return _crossing(order, hits, layout, first, step)
 
 
 @inline_kernel

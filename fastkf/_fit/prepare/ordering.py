@@ -1,119 +1,113 @@
 """Putting a track's hits in the order of flight. `order` lists them."""
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
-from fastkf._constants import LIGHT_SPEED
 from fastkf._fit.inputs import AUTO, DOWN, ORDER, TIME, UP, Layout
 from fastkf._fit.prepare.summary import Order, station_of, station_z
-from fastkf._fit.thresholds import CLEAR_MAJORITY, DECISIVE_TIMING, MAX_TRIMS, WILD_TIME
-from fastkf._lanes import Floats, Indices, Structs, inline_kernel, kernel
-from fastkf._maths.sorting import sort_by_keys
+from fastkf._fit.prepare.timing import PADDING, odds_of_rising
+from fastkf._fit.thresholds import CLEAR_MAJORITY, DECISIVE_TIMING
+from fastkf._lanes import Floats, Indices, Structs, aligned_empty, inline_kernel, kernel, unsigned
 
 AS_GIVEN, REVERSED, SORTED = range(3)
-SORT_KEYS = 3
-SortMemory: TypeAlias = tuple[Floats, Indices]  # for `sort_by_keys`
+NO_HIT = -1
 
 
-@kernel
-def _walk(order: Order, hits: Structs, layout: Layout) -> tuple[int, int, bool, float]:
+class Path(NamedTuple):
+    """One track's hits as they were given, and room to sort them."""
+
+    station: Indices
+    distance: Floats  # z at first
+    time: Floats  # infinite if it has none
+    next_hit: Indices  # on the same plane
+    first_hit: Indices  # for each plane; `NO_HIT` between sorts
+
+
+@register_jitable
+def new_path(hits: int, planes: int) -> Path:
+    numbers, reals = (
+        aligned_empty(2 * hits + planes, np.int64),
+        aligned_empty((2, hits + PADDING), np.float64),
+    )
+    for plane in range(planes):
+        numbers[2 * hits + plane] = NO_HIT
+    return Path(numbers[:hits], reals[0], reals[1], numbers[hits : 2 * hits], numbers[2 * hits :])
+
+
+@inline_kernel
+def trace(path: Path, i: int, hit: np.void, layout: Layout) -> None:
+    """Enter the track's hit i."""
+    station, z, time = station_of(hit, layout), station_z(hit, layout), hit["time"]
+    path.station[unsigned(i)], path.distance[unsigned(i)] = station, z
+    path.time[unsigned(i)] = time if time < np.inf else np.inf
+
+
+@inline_kernel
+def _walk(stations: Indices) -> tuple[int, int, bool, float]:
     """The first and last step's sign, whether a particle could fly this path, and the mean sign.
 
     A particle turns by crossing a plane twice. Once, and not at the start, it may miss one of them.
     """
     first = latest = steps = total = 0
-    possible, repeated, missed = True, False, False
-    for i in range(1, len(order)):
-        step = station_of(hits[order[i]], layout) - station_of(hits[order[i - 1]], layout)
-        if step != 0:
-            sign = 1 if step > 0 else -1
+    possible, missed = True, False
+    for i in range(1, len(stations)):
+        step = stations[unsigned(i)] - stations[unsigned(i - 1)]
+        if step == 0:
+            continue
+        if step * latest <= 0:
             if latest == 0:
-                first = sign
-            elif sign != latest:
+                first = 1 if step > 0 else -1
+            else:
+                repeated = stations[i - 1] == stations[i - 2]
                 possible &= abs(step) <= 2 and (repeated or (steps >= 3 and not missed))
                 missed |= not repeated
-            latest = sign
-            steps += 1
-            total += sign
-        repeated = step == 0
+            latest = 1 if step > 0 else -1
+        steps, total = steps + 1, total + latest
     return first, latest, possible, total / max(steps, 1)
 
 
-class TimeLine(NamedTuple):
-    """A straight line through hit times against distance, by least squares."""
-
-    hits: float
-    distance: float  # the means
-    time: float
-    spread: float  # the sums of squares and products about them
-    covariance: float
+@inline_kernel
+def _timing(path: Path, count: int, along_path: bool, layout: Layout) -> float:
+    """The log of the odds that time rises along the path, or else along z."""
+    distances, first = path.distance, path.distance[0]
+    if along_path:
+        previous, distance = first, 0.0
+        for i in range(count):
+            distance += abs(distances[i] - previous)
+            previous, distances[i] = distances[i], distance
+    else:
+        for i in range(count):
+            distances[i] -= first
+    return odds_of_rising(distances, path.time, count, layout.time_resolution)
 
 
 @inline_kernel
-def _time_residual(line: TimeLine, distance: float, time: float) -> float:
-    """The size of a time's residual, scaled up by as much as the hit pulls the line to itself."""
-    away = distance - line.distance
-    own_share = 1 / line.hits + away * away / line.spread
-    residual = time - line.time - away * line.covariance / line.spread
-    return abs(residual) / np.sqrt(max(1 - own_share, 0.1))
+def _sort(order: Order, hits: Structs, path: Path, layout: Layout, flight: int) -> None:
+    """By station along the flight, then by plane and time. Each plane keeps a list of its hits."""
+    start, times, next_hit, first_hit = order[0], path.time, path.next_hit, path.first_hit
+    low = high = path.station[0]
+    for station in path.station[: len(order)]:
+        low, high = min(low, station), max(high, station)
+    for i in range(len(order) - 1, -1, -1):  # they are still as they were given
+        plane = unsigned(hits[unsigned(start + i)]["plane"])
+        before, after = NO_HIT, first_hit[plane]
+        while after != NO_HIT and times[unsigned(after)] < times[unsigned(i)]:
+            before, after = after, next_hit[unsigned(after)]
+        next_hit[unsigned(i)] = after
+        if before == NO_HIT:
+            first_hit[plane] = i
+        else:
+            next_hit[unsigned(before)] = i
 
-
-@kernel
-def _fit_times(
-    order: Order, hits: Structs, layout: Layout, along_path: bool, old: TimeLine, cut: float
-) -> tuple[TimeLine, float]:
-    """The line through the times within `cut` of the `old` one, and the worst of those by `old`."""
-    count = distance = sum_s = sum_t = sum_ss = sum_st = worst = 0.0
-    previous, start = station_z(hits[order[0]], layout), 0.0
-    for hit in order:
-        z, time = station_z(hits[hit], layout), hits[hit]["time"]
-        distance += abs(z - previous) if along_path else z - previous
-        previous = z
-        residual = _time_residual(old, distance, time) if old.hits else 0.0
-        if np.isfinite(time) and residual < cut:
-            start = time if count == 0 else start  # clocks may count from long ago
-            count, worst = count + 1, max(worst, residual)
-            sum_s, sum_ss = sum_s + distance, sum_ss + distance * distance
-            sum_t, sum_st = sum_t + (time - start), sum_st + distance * (time - start)
-    mean_s, mean_t = sum_s / max(count, 1.0), sum_t / max(count, 1.0)
-    spread, covariance = sum_ss - sum_s * mean_s, sum_st - sum_s * mean_t
-    return TimeLine(count, mean_s, start + mean_t, spread, covariance), worst
-
-
-@kernel
-def _timing(order: Order, hits: Structs, layout: Layout, along_path: bool) -> float:
-    """The log of the odds that time rises along the path, or along z, at the speed of light.
-
-    One noise hit's time could outweigh all the others, so the wildest times are left out first.
-    """
-    unset, cut = TimeLine(0.0, 0.0, 0.0, 0.0, 0.0), np.inf
-    line, _ = _fit_times(order, hits, layout, along_path, unset, cut)
-    fewest = max(line.hits / 2, 3.0)
-    for _ in range(2 * MAX_TRIMS - 1):  # in turn, find the line's worst time and fit it again
-        trimmed, worst = _fit_times(order, hits, layout, along_path, line, cut)
-        if trimmed.hits < fewest:
-            break
-        if trimmed.hits == line.hits:
-            if worst < WILD_TIME * layout.time_resolution:
-                break
-            cut = 0.9 * worst
-        line = trimmed
-    return 2 * line.covariance / (LIGHT_SPEED * layout.time_resolution**2)
-
-
-@kernel
-def _sort(order: Order, hits: Structs, layout: Layout, flight: int, scratch: SortMemory) -> None:
-    """By station along the flight, then by plane and time."""
-    keys, places = scratch
-    for i, index in enumerate(order):
-        hit = hits[index]
-        time = np.inf if np.isnan(hit["time"]) else hit["time"]
-        keys[i, 0], keys[i, 1], keys[i, 2] = station_of(hit, layout) * flight, hit["plane"], time
-    sort_by_keys(places, keys, len(order), SORT_KEYS)
-    start = order[0]  # they are still as they were given
-    for i in range(len(order)):
-        order[i] = start + places[i]
+    count = 0
+    for step in range(high + 1 - low):
+        site = layout.stations[unsigned(low + step if flight > 0 else high - step)]
+        for plane in range(site["first_plane"], site["stop_plane"]):
+            i, first_hit[unsigned(plane)] = first_hit[unsigned(plane)], NO_HIT
+            while i != NO_HIT:
+                order[unsigned(count)], count, i = start + i, count + 1, next_hit[unsigned(i)]
 
 
 @kernel
@@ -132,25 +126,25 @@ def _ends_in_time(order: Order, hits: Structs) -> bool:
 
 
 @inline_kernel
-def is_in_order(order: Order, hits: Structs, steady: int, direction: int) -> bool:
-    """Whether `put_in_order` would leave a steady track as it is, as it does most."""
+def is_in_order(order: Order, hits: Structs, flight: int, direction: int) -> bool:
+    """Whether `put_in_order` would leave as it is a track whose every step has this sign."""
     if direction == AUTO:
         return _ends_in_time(order, hits)
-    return direction == ORDER or direction == (UP if steady > 0 else DOWN)
+    return direction == ORDER or direction == (UP if flight > 0 else DOWN)
 
 
 @inline_kernel
 def put_in_order(
-    order: Order, hits: Structs, layout: Layout, direction: int, scratch: SortMemory
+    order: Order, hits: Structs, path: Path, layout: Layout, direction: int
 ) -> tuple[int, int]:
     """Returns the sign of pz at the first hit, 0 if nothing shows it, and what was done."""
-    first, last, possible, majority = _walk(order, hits, layout)
+    first, last, possible, majority = _walk(path.station[: len(order)])
     if first == 0 or direction == ORDER:
         return first if first != 0 else 1, AS_GIVEN
     if direction in (AUTO, TIME):
         if possible and direction == AUTO and _ends_in_time(order, hits):
             return first, AS_GIVEN
-        odds = _timing(order, hits, layout, possible) if has_times(order, hits) else 0.0
+        odds = _timing(path, len(order), possible, layout) if has_times(order, hits) else 0.0
         decides = direction == TIME or abs(odds) > DECISIVE_TIMING
         if possible:
             flight = 0 if decides and odds == 0 else first
@@ -163,7 +157,7 @@ def put_in_order(
         reverse = first != flight
         possible &= not reverse or -last == flight
     if not possible:
-        _sort(order, hits, layout, flight, scratch)
+        _sort(order, hits, path, layout, flight)
         return flight, SORTED
     if not reverse:
         return flight, AS_GIVEN

@@ -1,12 +1,17 @@
-"""Filling a block's lanes with prepared tracks. All lanes walk back along their hits together."""
+"""Filling a block's lanes with prepared tracks.
+
+Each track drops its hits into `bins`, one for each node and lane. All lanes then turn their bins
+into a node together. A node without a hit finds its bin empty, and two strips add up to a point.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numba.extending import register_jitable
 
-from fastkf._fit.core.block import NODE, TRACK, Block, Node, Storage, Track
+from fastkf._detector.surfaces import BOTH_VIEWS
+from fastkf._fit.core.block import NODE, TRACK, Block, Node, Storage, Track, storage
 from fastkf._fit.inputs import Layout, Options
 from fastkf._fit.prepare.selection import on_same_sensor
 from fastkf._fit.prepare.summary import Prepared, used_hits
@@ -15,43 +20,47 @@ from fastkf._lanes import (
     Index,
     Indices,
     Lanes,
-    Mask,
-    Real,
     Structs,
-    Switch,
-    any_lane,
+    aligned_zeros,
+    clip,
     dense,
     field_of,
     in_lanes,
     inline,
     inline_kernel,
+    lane_numbers,
     maximum,
     minimum,
     optional_stage,
     prefetch,
+    rare_stage,
     stage,
     to_index,
-    to_real,
+    unsigned,
     where,
 )
 from fastkf._maths.matrix import Vector
 from fastkf._status import Flag
 
-# The rows of `sources`, with one column a lane. A place is an index into `Prepared.order`.
-FIRST_PLACE, LAST_PLACE, FLIGHT, ORIGIN_X, ORIGIN_Y = SOURCES = range(5)
-SOURCE_ROWS = len(SOURCES)
-HITS_AHEAD = 8  # at a track's end, whose memory is asked for: sorted tracks lie all over the input
+# A bin has a measurement's two values and precisions. With stereo views, a second has their axes.
+BIN_SIZE = 4
+MEASURED, AXES = range(2)
+TRACKS_AHEAD = 8  # whose hits are asked for: sorted tracks lie all over the input
 PER_HIT_SLOTS, ALL_SLOTS = NODE.photon, Node.SIZE
 
 
-class NextHit(NamedTuple):
-    """Each lane's latest hit that is not yet in a node."""
+class Ends(NamedTuple):
+    """Where each lane's track ends, which is at its node 0."""
 
-    place: Lanes
-    row: Lanes
-    node: Lanes  # -1 if none is left
-    plane: Lanes
-    boundary: Lanes  # of cells, on which its station lies
+    origin: Vector  # x and y
+    boundary: Lanes  # of cells, on which its last station lies
+    flight: Lanes
+
+
+@register_jitable
+def new_bins(nodes: int, width: int) -> Floats:
+    """They are empty, and `pack_block` leaves them so."""
+    return aligned_zeros((2 * nodes, width, BIN_SIZE), np.float64)
 
 
 @inline_kernel
@@ -60,122 +69,71 @@ def slots_in_use(options: Options) -> int:
     return ALL_SLOTS if options.radiates or options.drift else PER_HIT_SLOTS * options.per_hit
 
 
-def _source(block: Block, sources: Floats, row: int) -> Lanes:
-    return in_lanes(sources).span(0, block.window.stride, row * block.window.stride)
+def _first_bin(block: Block, k: Index, part: int) -> Index:
+    """Where lane 0's starts, among the numbers of all bins."""
+    return (k if block.stereo is None else 2 * k + part) * (block.window.stride * BIN_SIZE)
 
 
-def _hit_at(
-    place: Lanes, block: Block, sources: Floats, prepared: Prepared, planes: Structs
-) -> NextHit:
-    first = to_index(_source(block, sources, FIRST_PLACE))
-    row = in_lanes(prepared.order)[maximum(place, first)]
-    node = where(place >= first, in_lanes(prepared.node_of)[row], -1)
-    plane = to_index(field_of(prepared.hits, row, "plane")[0])
-    return NextHit(place, row, node, plane, field_of(planes, plane, "boundary")[0])
+def _lane_numbers(block: Block) -> Lanes:
+    return lane_numbers(Track(block).nodes)
 
 
 @inline
-def _start(
-    block: Block, sources: Floats, prepared: Prepared, planes: Structs
-) -> tuple[NextHit, Lanes, Vector]:
-    """The last hit, its cell boundary, and the least and greatest precision so far."""
-    hit = _hit_at(to_index(_source(block, sources, LAST_PLACE)), block, sources, prepared, planes)
-    extremes = dense((math.inf, 0.0), _source(block, sources, FLIGHT))
-    return hit, hit.boundary, extremes
+def _drop_hit(
+    block: Block, bins: Floats, k: Index, lane: Index, hits: Structs, row: Index, axes: Structs
+) -> None:
+    numbers, at = in_lanes(bins), _first_bin(block, k, MEASURED) + lane * BIN_SIZE
+    hit = in_lanes(hits).reinterpreted(float).span(row * (hits.dtype.itemsize // 8), BIN_SIZE)
+    numbers.store(at, numbers.span(at, BIN_SIZE) + hit)
+    if block.stereo is not None:  # two hits in one node are on the same plane
+        at, plane = _first_bin(block, k, AXES) + lane * BIN_SIZE, field_of(hits, row, "plane")[0]
+        for view in range(2):
+            for i, name in enumerate(("true_cos", "true_sin")):
+                numbers[at + 2 * view + i] = field_of(axes, 2 * to_index(plane) + view, name)[0]
 
 
-def _put(block: Block, k: Index, slot: int, mask: Mask, value: Real, keep: bool) -> None:
-    """Set a slot of node k in these lanes. The others `keep` theirs, or else get 0."""
-    nodes, at = in_lanes(block.nodes), (k * Node.SIZE + slot) * block.window.stride
-    nodes.store(
-        at, where(mask, value, to_real(nodes.span(at, block.window.stride), value) if keep else 0.0)
+def _empty_bins(block: Block, bins: Floats, k: Index, part: int) -> tuple[Lanes, ...]:
+    """What they held."""
+    numbers, first = in_lanes(bins), _first_bin(block, k, part)
+    held = numbers.rows(_lane_numbers(block), BIN_SIZE, first, BIN_SIZE)
+    numbers.store(first, 0.0, 0, block.window.stride * BIN_SIZE)
+    return held
+
+
+@inline
+def _start(block: Block, queue: Indices, tracks: Structs, stations: Structs) -> tuple[Ends, Vector]:
+    """The tracks' ends, and the least and greatest precision so far."""
+    index = in_lanes(queue)[minimum(_lane_numbers(block), in_lanes(queue).shape[0] - 1)]
+    x, y, station, flight = (
+        field_of(tracks, index, name)[0] for name in ("x", "y", "last_station", "flight")
     )
+    boundary = to_index(field_of(stations, station, "boundary")[0])
+    return Ends((x, y), boundary, flight), dense((math.inf, 0.0), x)
 
 
 @inline
-def _cross_cell(
-    block: Block, k: Index, sources: Floats, hit: NextHit, boundary: Lanes, kinds: NDArray[np.int32]
-) -> Lanes:
-    """Node k lies one cell on, unless the next hit is on the same station."""
-    flight, moves = to_index(_source(block, sources, FLIGHT)), hit.boundary != boundary
-    # Propagation runs against the flight: down through the cell below, or up through that above.
-    place = where(moves, 2 * boundary + where(flight > 0, -2 * flight, -flight), 0)
-    Node(block, k).kind = where(moves, in_lanes(kinds)[place], 0)
-    return where(moves, boundary - flight, boundary)
-
-
-@inline
-def _has_hit(hit: NextHit, k: Index) -> Mask:
-    return any_lane(hit.node == k)
-
-
-@inline
-def _add_hit(
-    block: Block,
-    k: Index,
-    sources: Floats,
-    hit: NextHit,
-    extremes: Vector,
-    prepared: Prepared,
-    layout: Layout,
-    second: Switch,
-) -> tuple[NextHit, Vector]:
-    """Put the next hit into node k, in the lanes where it belongs there: its first or `second`."""
-    here, (least, most), keep = hit.node == k, extremes, second is not None
-    following = _hit_at(
-        where(here, hit.place - 1, hit.place), block, sources, prepared, layout.planes
-    )
-    values, precisions, (dz,) = (
-        field_of(prepared.hits, hit.row, name) for name in ("value", "precision", "dz")
-    )
-    x, y = _source(block, sources, ORIGIN_X), _source(block, sources, ORIGIN_Y)
-    if not keep:  # two hits in one node have the same z
-        _put(block, k, NODE.rise, here, field_of(layout.planes, hit.plane, "rise")[0] + dz, keep)
-        _put(block, k, NODE.paired, here & (minimum(*precisions) > 0), dense(1.0, dz), keep)
-    for view, (value, precision, origin) in enumerate(zip(values, precisions, (x, y), strict=True)):
-        measured = here & (precision > 0)
-        if block.stereo is not None:
-            cos, sin = (
-                field_of(layout.axes, 2 * hit.plane + view, name)[0]
-                for name in ("true_cos", "true_sin")
-            )
-            _put(block, k, NODE.cos + view, measured, cos, keep)
-            _put(block, k, NODE.sin + view, measured, sin, keep)
-            origin = cos * x + sin * y
-        _put(block, k, NODE.value + view, measured, value - origin, keep)
-        _put(block, k, NODE.precision + view, measured, precision, keep)
-        least = minimum(where(measured, precision, least), least)
-        most = maximum(where(measured, precision, 0.0), most)
-    return following, (least, most)
-
-
-@inline
-def _pack_regular(
-    block: Block,
-    k: Index,
-    sources: Floats,
-    extremes: Vector,
-    hits: Structs,
-    layout: Layout,
-    last: Lanes,
+def _fill_node(
+    block: Block, k: Index, bins: Floats, ends: Ends, extremes: Vector, layout: Layout
 ) -> Vector:
-    """Node k of tracks whose every node is one point. `last` is their last hits' cell boundary."""
-    first, end, flight = (
-        to_index(_source(block, sources, row)) for row in (FIRST_PLACE, LAST_PLACE, FLIGHT)
-    )
-    row, node = (
-        maximum(end - to_index(k), first),
-        Node(block, k),
-    )  # a shorter track repeats its first
-    values, precisions = field_of(hits, row, "value"), field_of(hits, row, "precision")
-    place = 2 * (last - flight * (end - row)) + minimum(flight, 0)
-    node.kind = where(k > 0, in_lanes(layout.kinds)[where(row < end, place, 0)], 0)
-    node.value = (
-        values[0] - _source(block, sources, ORIGIN_X),
-        values[1] - _source(block, sources, ORIGIN_Y),
-    )
-    node.rise, node.paired, node.precision = 0.0, 1.0, precisions
-    return minimum(minimum(*precisions), extremes[0]), maximum(maximum(*precisions), extremes[1])
+    """As on an even track: node k lies k cells from the end, at its station's z."""
+    node, kinds, (least, most) = Node(block, k), in_lanes(layout.kinds), extremes
+    # Propagation runs against the flight: down through the cell below, or up through that above.
+    place = 2 * (ends.boundary - ends.flight * to_index(k)) + minimum(ends.flight, 0)
+    node.kind = where(k > 0, kinds[clip(place, 0, 2 * kinds.shape[0] - 1)], 0)
+    node.rise = 0.0
+
+    measured, origin = _empty_bins(block, bins, k, MEASURED), ends.origin
+    values, precisions = measured[:2], measured[2:]
+    if block.stereo is not None:
+        axes = _empty_bins(block, bins, k, AXES)
+        node.cos, node.sin = axes[::2], axes[1::2]
+        origin = tuple(cos * origin[0] + sin * origin[1] for cos, sin in (axes[:2], axes[2:]))
+    node.value = [where(precisions[i] > 0, values[i] - origin[i], 0.0) for i in range(2)]
+    node.precision = precisions
+    for precision in precisions:
+        least = minimum(where(precision > 0, precision, least), least)
+        most = maximum(precision, most)
+    return least, most
 
 
 @inline
@@ -228,47 +186,77 @@ def _pack_summary(block: Block, lane: int, index: int, prepared: Prepared, layou
 
 
 @inline_kernel
-def _prefetch_track(index: int, prepared: Prepared) -> None:
-    start, stop = prepared.offsets[index], prepared.offsets[index + 1]
-    for hit in range(stop - HITS_AHEAD, stop):
-        prefetch(prepared.hits, hit)
-    for hit in range(start, stop + 15, 16):
-        prefetch(prepared.order, hit)
-        prefetch(prepared.node_of, hit)
+def _drop_hits(
+    block: Block, bins: Floats, lane: int, queue: Indices, prepared: Prepared, layout: Layout
+) -> None:
+    hits, order, node_of = prepared.hits, prepared.order, prepared.node_of
+    places = used_hits(prepared, queue[lane])
+    ahead = prepared.offsets[queue[min(lane + TRACKS_AHEAD, len(queue) - 1)]] - places.start
+    for place in range(places.start, places.stop, 16):
+        prefetch(order, place + ahead)
+        prefetch(node_of, place + ahead)
+    for place in range(places.start, places.stop):
+        prefetch(hits, place + ahead)
+        row = order[unsigned(place)]
+        _drop_hit(block, bins, np.int64(node_of[row]), lane, hits, np.int64(row), layout.axes)
+
+
+@rare_stage
+def _place_uneven(block: Storage, lane: int, prepared: Prepared, layout: Layout) -> None:
+    """Correct the nodes of a track with hits off their station's z, or several nodes on one."""
+    index, k = int(block.tracks[0, TRACK.number, lane]), 0
+    track = prepared.tracks[index]
+    flight, boundary = track["flight"], layout.stations[track["last_station"]]["boundary"]
+    for row in prepared.order[used_hits(prepared, index)][::-1]:
+        hit = prepared.hits[row]
+        plane = layout.planes[hit["plane"]]
+        while k < prepared.node_of[row]:
+            k, kind = k + 1, 0
+            if boundary != plane["boundary"]:
+                kind = layout.kinds[boundary - (flight > 0), int(flight < 0)]
+                boundary -= flight
+            block.nodes[k, NODE.kind, lane] = kind
+        block.nodes[k, NODE.rise, lane] = plane["rise"] + hit["dz"]
 
 
 @stage
 def pack_block(
-    block: Block, queue: Indices, sources: Floats, prepared: Prepared, layout: Layout, slots: int
+    block: Block, queue: Indices, bins: Floats, prepared: Prepared, layout: Layout, slots: int
 ) -> None:
     """Put the first tracks of the queue into the lanes, which are all free."""
-    nodes, regular = 0, block.stereo is None
-    for lane in range(sources.shape[1]):
-        index = queue[min(lane, len(queue) - 1)]  # an idle lane repeats the last track's nodes
-        track, places = prepared.tracks[index], used_hits(prepared, index)
-        sources[FIRST_PLACE, lane], sources[LAST_PLACE, lane] = places.start, places.stop - 1
-        sources[ORIGIN_X, lane], sources[ORIGIN_Y, lane] = track["x"], track["y"]
-        sources[FLIGHT, lane], nodes = track["flight"], max(nodes, track["nodes"])
-        regular &= track["regular"] > 0
-        if lane < len(queue):
-            _pack_summary(block, lane, index, prepared, layout)
-        if lane + sources.shape[1] < len(queue):
-            _prefetch_track(queue[lane + sources.shape[1]], prepared)
+    nodes, width = 0, block.tracks.shape[2]
+    for lane in range(min(width, len(queue))):
+        if lane + width < len(queue):
+            prefetch(prepared.tracks, queue[lane + width])
+            prefetch(prepared.tracks, queue[lane + width] + 1)
+            prefetch(prepared.offsets, queue[lane + width])
+        _pack_summary(block, lane, queue[lane], prepared, layout)
+        _drop_hits(block, bins, lane, queue, prepared, layout)
+        nodes = max(nodes, prepared.tracks[queue[lane]]["nodes"])
 
-    hit, boundary, extremes = _start(block, sources, prepared, layout.planes)
+    ends, extremes = _start(block, queue, prepared.tracks, layout.stations)
     for k in range(nodes):
-        if regular:
-            extremes = _pack_regular(block, k, sources, extremes, prepared.hits, layout, boundary)
-        else:
-            boundary = _cross_cell(block, k, sources, hit, boundary, layout.kinds)
-            hit, extremes = _add_hit(block, k, sources, hit, extremes, prepared, layout, None)
-            if _has_hit(hit, k):
-                hit, extremes = _add_hit(block, k, sources, hit, extremes, prepared, layout, True)
+        extremes = _fill_node(block, k, bins, ends, extremes, layout)
         if slots:
             _keep_full_precision(block, k)
-            for slot in range(NODE.rival, slots):
+            for slot in range(NODE.paired, slots):
                 _clear_slot(block, k, slot)
     _finish(block, extremes)
+    for lane in range(min(width, len(queue))):
+        if prepared.tracks[queue[lane]]["uneven"]:
+            _place_uneven(storage(block), lane, prepared, layout)
+
+
+@optional_stage
+def mark_pairs(block: Storage, prepared: Prepared) -> None:
+    """Tell the weighing of hits which nodes have both coordinates from one hit."""
+    for lane in range(block.tracks.shape[2]):
+        if block.tracks[0, TRACK.nodes, lane]:
+            for row in prepared.order[
+                used_hits(prepared, int(block.tracks[0, TRACK.number, lane]))
+            ]:
+                paired = prepared.hits[row]["views"] == BOTH_VIEWS
+                block.nodes[unsigned(prepared.node_of[row]), NODE.paired, lane] = paired
 
 
 @optional_stage

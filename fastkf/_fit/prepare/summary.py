@@ -22,7 +22,7 @@ TRACK_SUMMARY = np.dtype(
         ("last_station", "i4"),
         ("final_station", "i4"),  # of the very last hit, which may come after a turn
         ("group", "i4"),  # of like tracks, which share blocks
-        ("regular", "i4"),  # 1 if each of its nodes is one point, at its station's z
+        ("uneven", "i4"),  # 1 if a hit lies off its station's z, or a station has several nodes
         ("tangled", "i4"),  # 1 if its hits had to be ordered or selected
         ("may_stop", "i4"),  # 0 if its end is known to be no stop
         ("written", "i4"),  # 1 once this attempt has written a result
@@ -32,7 +32,8 @@ TRACK_SUMMARY = np.dtype(
         ("end_variance", "f8"),  # of that point, in mm^2
         ("tx", "f8"),  # of the chord
         ("ty", "f8"),
-    ]
+    ],
+    align=True,
 )
 
 Order: TypeAlias = NDArray[np.uint32]  # a track's hits, in the order of flight
