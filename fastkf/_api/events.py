@@ -1,6 +1,9 @@
-"""What a `Fitter` does with `vertex`: group the tracks by event, and add the events' columns."""
+"""What a `Fitter` does with `vertex`: group the tracks by event, and add the events' columns.
 
-from typing import Any
+The kernels are imported on first use, so that a plain fit starts sooner.
+"""
+
+from typing import TYPE_CHECKING, Any
 
 import awkward as ak
 import numpy as np
@@ -15,8 +18,9 @@ from fastkf._io.hits.batches import run_starts
 from fastkf._lanes import Indices
 from fastkf._maths.jagged import list_numbers, offsets_of
 from fastkf._measurements.table import Measurements
-from fastkf._vertex.events import Setting, reconstruct_events
-from fastkf._vertex.muon import MUON_RANGE
+
+if TYPE_CHECKING:
+    from fastkf._vertex.events import Setting
 
 UNGROUPED = (
     "--vertex needs events: add --find, or group the tracks, with a list of them for each event, "
@@ -30,6 +34,8 @@ def vertex_options(detector: Detector, vertex: bool, muon_range: float | None) -
         if muon_range is not None:
             raise InputError("muon_range is an option of the vertex: add --vertex")
         return {}
+    from fastkf._vertex.muon import MUON_RANGE
+
     if measured_axis(detector):
         raise InputError(f"a vertex needs x and y, but {detector.name!r} measures one projection")
     least = MUON_RANGE if muon_range is None else number("muon_range", muon_range)
@@ -68,9 +74,11 @@ def _owners(tracks: Tracks, given: FlatHits, measured: Measurements) -> Indices:
 
 
 def with_events(
-    tracks: Tracks, hits: Any, given: FlatHits, measured: Measurements, setting: Setting
+    tracks: Tracks, hits: Any, given: FlatHits, measured: Measurements, setting: "Setting"
 ) -> Tracks:
     """`given` and `measured` are the `hits` that the tracks were found in or fitted to."""
+    from fastkf._vertex.events import reconstruct_events
+
     columns = dict(tracks)
     if "hit_index" in tracks:
         numbers, counts, owner = given.event, tracks._nesting[0], _owners(tracks, given, measured)

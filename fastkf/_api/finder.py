@@ -1,4 +1,7 @@
-"""Finding the tracks in events, for the ordinary fit to take."""
+"""Finding the tracks in events, for the ordinary fit to take.
+
+The kernels are imported on first use, so that a plain fit starts sooner.
+"""
 
 import logging
 import statistics
@@ -16,10 +19,7 @@ from fastkf._checks import number
 from fastkf._detector.detector import Detector
 from fastkf._detector.particle import Particle
 from fastkf._errors import InputError
-from fastkf._find.event_loop import FOUND, FOUND_HIT, search_events
-from fastkf._find.geometry import finder_geometry
 from fastkf._find.thresholds import MAX_EVENT_HITS, WILD_SIGMAS
-from fastkf._find.workspace import allocate
 from fastkf._lanes import Floats, Indices, Structs
 from fastkf._maths.jagged import as_awkward, list_numbers, offsets_of, slices_of
 from fastkf._maths.threads import run_in_slices
@@ -88,6 +88,8 @@ class Finder:
     """What a `Fitter` does first, with `find`."""
 
     def __init__(self, detector: Detector, particle: Particle, options: Mapping[str, Any]) -> None:
+        from fastkf._find.geometry import finder_geometry
+
         if options["direction"] == "order":
             raise InputError(
                 "the order of an event's hits means nothing to find: "
@@ -99,6 +101,9 @@ class Finder:
         self._warned: set[str] = set()
 
     def find(self, events: Measurements, threads: int | None) -> Found:
+        from fastkf._find.event_loop import FOUND, FOUND_HIT, search_events
+        from fastkf._find.workspace import allocate
+
         geometry, slices = self._geometry, slices_of(events.offsets, EVENT_SLICE_HITS)
         parts = [(np.empty(0, FOUND), np.empty(0, FOUND_HIT))] * (len(slices) + 1)
 

@@ -34,7 +34,6 @@ from fastkf._measurements.matching import sensors_of
 from fastkf._measurements.readouts import choose_readout
 from fastkf._measurements.table import Measurements, Readout
 from fastkf._options import FitOptions, recorded, takes_options, with_defaults
-from fastkf._vertex.events import Setting
 
 logger = logging.getLogger("fastkf")
 
@@ -151,6 +150,8 @@ class Fitter:
     def _with_events(
         self, tracks: Tracks, hits: Any, given: FlatHits, measured: Measurements
     ) -> Tracks:
+        from fastkf._vertex.events import Setting
+
         least, active = self._vertex["muon_range"], (self._tested or self).detector
         setting = Setting(active, self._particle, self.extrapolate, least, self._threads)
         return with_events(tracks, hits, given, measured, setting)

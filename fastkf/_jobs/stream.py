@@ -50,7 +50,7 @@ CHUNK_MB = 32.0
 PROBED_TRACKS = 1000
 _BYTES_PER_HIT = 64  # its columns as read, and as the fit packs them
 _BYTES_PER_SMOOTHED_HIT = 256  # and 24 results in float64
-_HELD_BYTES_PER_HIT = 16  # of a chunk: so much of the results is gathered for one write
+_HELD_BYTES_PER_HIT = 32  # of a chunk: so much of the results is gathered for one write
 _SMALLEST_PIECE = 10_000  # hits; fewer do not repay a call of the fit
 _MOST_HITS = 2**40
 

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,20 +11,23 @@ PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(r"^[ \t]*(?:from +([\w.]+) +)?import +(\([^)]*\)|(?:\\\n|.)*)", re.MULTILINE)
 
 
-def _state(path: Path) -> tuple[int, int]:
-    status = path.stat()
+def _state(path: str) -> tuple[int, int]:
+    status = os.stat(path)
     return status.st_mtime_ns, status.st_size
 
 
+def _sources() -> Iterator[tuple[str, str]]:
+    """Each module's name and file. Plain strings: `Path` would add a tenth to the start-up."""
+    for folder, _, names in os.walk(PACKAGE):
+        package = os.path.relpath(folder, PACKAGE.parent).replace(os.sep, ".")
+        for name in names:
+            if name.endswith(".py") and os.path.isfile(path := os.path.join(folder, name)):
+                yield f"{package}.{name[:-3]}".removesuffix(".__init__"), path
+
+
+_FILES = dict(_sources())
 # Taken before any kernel is imported. What is edited later may differ from what Python has loaded.
-_AT_START = {path: _state(path) for path in PACKAGE.rglob("*.py") if path.is_file()}
-
-
-def _file_of(module: str) -> Path | None:
-    top, *parts = module.split(".")
-    stem = PACKAGE.joinpath(*parts)
-    paths = (stem / "__init__.py", stem.with_name(f"{stem.name}.py")) if top == PACKAGE.name else ()
-    return next((path for path in paths if path in _AT_START), None)
+_AT_START = {module: _state(path) for module, path in _FILES.items()}
 
 
 def _imported_names(path: Path, text: str) -> Iterator[str]:
@@ -38,11 +42,12 @@ def _imported_names(path: Path, text: str) -> Iterator[str]:
 
 
 @functools.cache
-def _read(path: Path) -> tuple[bytes, frozenset[Path]]:
-    """The file's hash, and the files of this package that it imports."""
+def _read(module: str) -> tuple[bytes, set[str]]:
+    """The hash of its file, and the modules of this package that it imports."""
+    path = Path(_FILES[module])
     source = path.read_bytes()
-    imported = map(_file_of, _imported_names(path, source.decode()))
-    return hashlib.sha256(source).digest(), frozenset(filter(None, imported))
+    imported = _imported_names(path, source.decode())
+    return hashlib.sha256(source).digest(), {name for name in imported if name in _FILES}
 
 
 @functools.cache
@@ -51,17 +56,16 @@ def source_stamp(module: str) -> str | None:
 
     None if it is another package's, or if one of the files has changed while Python ran.
     """
-    first = _file_of(module)
-    if first is None:
+    if module not in _FILES:
         return None
-    found, waiting = {}, [first]
+    found, waiting = {}, [module]
     try:
         while waiting:
-            if (path := waiting.pop()) not in found:
-                found[path], imported = _read(path)
+            if (name := waiting.pop()) not in found:
+                found[name], imported = _read(name)
                 waiting += imported
-        if any(_state(path) != _AT_START[path] for path in found):
+        if any(_state(_FILES[name]) != _AT_START[name] for name in found):
             return None
     except OSError:
         return None
-    return hashlib.sha256(b"".join(found[path] for path in sorted(found))).hexdigest()
+    return hashlib.sha256(b"".join(found[name] for name in sorted(found))).hexdigest()

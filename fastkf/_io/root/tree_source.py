@@ -82,10 +82,10 @@ class TreeSource(ColumnSource):
         with decoding(self.file):
             blocks, values = self._blocks(columns)
             step = request.size * total / max(values, total, 1)
-            # Cutting inside a block would decompress it twice.
+            # Cutting inside a block would decompress it twice, so cut at the nearest edge.
             cuts = [start]
             for block, following in pairwise([*blocks, total]):
-                if cuts[-1] < block < stop and following - cuts[-1] > step:
+                if cuts[-1] < block < stop and (block + following) / 2 - cuts[-1] > step:
                     cuts.append(block)
         for low, high in pairwise([*cuts, stop]):
             with decoding(self.file):

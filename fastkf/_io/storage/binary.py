@@ -1,5 +1,6 @@
 """Opening ROOT and Parquet files, with clear errors for damaged ones."""
 
+import importlib.util
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
@@ -13,6 +14,10 @@ from fastkf._io.storage.locations import StoredFile
 TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 PARQUET_SUFFIXES = (".parquet", ".pq")
 MAGIC = {b"root": "root", b"PAR1": "parquet"}
+
+# libdeflate unpacks zlib twice as fast. uproot supports it, but its public switch is for writing.
+if importlib.util.find_spec("deflate") and hasattr(uproot.compression, "_decompress_ZLIB"):
+    uproot.compression._decompress_ZLIB.library = "deflate"
 
 
 def file_format(file: StoredFile) -> str:
