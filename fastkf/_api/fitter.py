@@ -16,7 +16,7 @@ from fastkf._api.finder import Finder, finding_options, found_tracks
 from fastkf._api.hit_arrays import FlatHits, column_names, flatten_hits, only_columns
 from fastkf._api.mending import fit_and_mend
 from fastkf._api.plan import make_plan
-from fastkf._api.run_fit import fit_hits, hit_columns, track_columns
+from fastkf._api.run_fit import FittedColumns, fit_hits, hit_columns
 from fastkf._api.state_at_z import extrapolate_tracks
 from fastkf._api.tracks import Tracks
 from fastkf._api.under_test import FittedTracks, UnderTest, dut_options
@@ -131,9 +131,10 @@ class Fitter:
         fitted = fit_hits(given, readout, self.detector, self._plan, self._threads)
         if check:
             self._check_input(fitted.off_plane, given.offsets.item(-1))
-        columns = {"event": given.event} | track_columns(fitted.results)
-        for name, values in hit_columns(fitted.per_hit, self._plan).items():
-            columns[name] = as_awkward(values, given.offsets)
+        per_hit = hit_columns(fitted.per_hit, self._plan)
+        for name, values in per_hit.items():
+            per_hit[name] = as_awkward(values, given.offsets)
+        columns = FittedColumns(given.event, fitted.results, per_hit)
         return Tracks(columns, given.nesting, fitted.off_plane)
 
     def _find_and_fit(

@@ -1,8 +1,7 @@
 """Running the fit's kernel in slices and in rising precision, and naming what it writes."""
 
-import itertools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,7 +34,7 @@ SMALLEST_SLICE_HITS = 10_000
 TRACK_WORK = 4  # hits that cost as much as a track's own results
 
 _NONE_CUT_SHORT = np.empty(0, bool)
-_PLACES = [(name, kind, getattr(ROW, name)) for name, kind in TRACK_COLUMNS.items()]
+_PLACES = {name: (kind, getattr(ROW, name)) for name, kind in TRACK_COLUMNS.items()}
 
 
 class Fitted(NamedTuple):
@@ -64,38 +63,58 @@ def _by_hit(per_hit: HitResults) -> list[np.ndarray]:
     return [each for each in arrays if len(each)]
 
 
-def _new_output(offsets: Indices, plan: Plan) -> Fitted:
-    options, hits, per_hit = plan.setups[0].options, offsets.item(-1), NO_HIT_RESULTS
+def _new_output(offsets: Indices, plan: Plan) -> tuple[Results, HitResults]:
+    options, per_hit = plan.setups[0].options, NO_HIT_RESULTS
     if options.smooth or options.robust:
         wanted = options.smooth, options.robust, options.smooth and options.drift, plan.with_model
-        per_hit = new_hit_results(*(hits * each for each in wanted))
-    return Fitted(new_results(len(offsets) - 1), per_hit)
+        per_hit = new_hit_results(*(offsets.item(-1) * each for each in wanted))
+    return new_results(len(offsets) - 1), per_hit
+
+
+def _fit_in_rising_precision(
+    hits: Measurements, cut_short: np.ndarray, plan: Plan, results: Results, per_hit: HitResults
+) -> bool:
+    """Fit in the plan's first precision, and redo in its later ones the tracks that need that.
+
+    Returns whether all had a good fit at once.
+    """
+    setup = plan.setups[0]
+    key = setup.medium.cells.itemsize, setup.like.itemsize
+    arguments = hits.offsets, hits.table, cut_short, setup, plan.solver, results, per_hit
+    if plan.machine_code.call(fit_tracks, key, *arguments):
+        return True
+    tracks = slice(results.first, results.first + len(hits.offsets) - 1)
+    redo = needs_more_digits(results.integers[:, tracks], setup.options)
+    if len(plan.setups) == 1 or len(redo) == 0:
+        return False
+
+    offsets, rows = select_lists(hits.offsets, redo)
+    rest, (again, again_per_hit) = plan._replace(setups=plan.setups[1:]), _new_output(offsets, plan)
+    cut_short, chosen = cut_short[redo] if len(cut_short) else cut_short, hits.table[rows]
+    _fit_in_rising_precision(Measurements(offsets, chosen), cut_short, rest, again, again_per_hit)
+    again.integers[ROW.passes] += results.integers[ROW.passes, results.first + redo]
+    for whole, part in zip(results.arrays(), again.arrays(), strict=True):
+        whole[:, results.first + redo] = part
+    for whole, part in zip(_by_hit(per_hit), _by_hit(again_per_hit), strict=True):
+        whole[per_hit.first + rows] = part
+    return False
 
 
 def _fit_slice(
     hits: Measurements, cut_short: np.ndarray, plan: Plan, results: Results, per_hit: HitResults
-) -> None:
-    """Fit in the plan's first precision, and redo in its later ones the tracks that need that."""
-    setup, tracks = plan.setups[0], slice(results.first, results.first + len(hits.offsets) - 1)
-    arguments = hits.offsets, hits.table, cut_short, setup, plan.solver, results, per_hit
-    plan.machine_code.call(
-        fit_tracks, (setup.medium.cells.itemsize, setup.like.itemsize), *arguments
-    )
-    if len(plan.setups) == 1:
-        return
-    redo = needs_more_digits(results.integers[:, tracks], setup.options)
-    if len(redo) == 0:
-        return
-
-    offsets, rows = select_lists(hits.offsets, redo)
-    rest, again = plan._replace(setups=plan.setups[1:]), _new_output(offsets, plan)
-    cut_short = cut_short[redo] if len(cut_short) else cut_short
-    _fit_slice(Measurements(offsets, hits.table[rows]), cut_short, rest, *again[:2])
-    again.results.integers[ROW.passes] += results.integers[ROW.passes, results.first + redo]
-    for whole, part in zip(results.arrays(), again.results.arrays(), strict=True):
-        whole[:, results.first + redo] = part
-    for whole, part in zip(_by_hit(per_hit), _by_hit(again.per_hit), strict=True):
-        whole[per_hit.first + rows] = part
+) -> int:
+    """Returns how many of the measurements lie on no plane."""
+    all_good = _fit_in_rising_precision(hits, cut_short, plan, results, per_hit)
+    if hits.row_of_hit is not None:
+        for values in _by_hit(per_hit):
+            own = values[per_hit.first : per_hit.first + len(hits.row_of_hit)]
+            own[:] = own[hits.row_of_hit]
+            own[hits.row_of_hit < 0] = np.nan
+    if all_good:
+        return 0
+    status = results.integers[ROW.status, results.first : results.first + len(hits.offsets) - 1]
+    suspect = (status == Status.OFF_PLANE.value) | (status == Status.NON_FINITE.value)
+    return hits.off_plane() if suspect.any() else 0
 
 
 def _fit_in_slices(
@@ -106,34 +125,18 @@ def _fit_in_slices(
     threads: int | None,
 ) -> Fitted:
     """`measure` gives the measurements of a range of tracks, which are then still in the cache."""
-    (results, per_hit, _), off_plane = _new_output(offsets, plan), [0]
-
-    def fit(first: int, stop: int) -> None:
-        hits, start = measure(first, stop), offsets.item(first)
-        out = (
-            (results._replace(first=first), per_hit._replace(first=start))
-            if first
-            else (results, per_hit)
-        )
-        _fit_slice(hits, cut_short[first:stop], plan, *out)
-        status = results.integers[ROW.status, first:stop]
-        if (
-            np.count_nonzero(status)
-            and ((status == Status.OFF_PLANE) | (status == Status.NON_FINITE)).any()
-        ):
-            off_plane.append(hits.off_plane())
-        if hits.row_of_hit is not None:
-            for values in _by_hit(per_hit):
-                own = values[start : offsets.item(stop)]
-                own[:] = own[hits.row_of_hit]
-                own[hits.row_of_hit < 0] = np.nan
-
-    tracks = len(offsets) - 1
+    (results, per_hit), tracks = _new_output(offsets, plan), len(offsets) - 1
     if offsets.item(-1) + TRACK_WORK * tracks < SMALLEST_SLICE_HITS:
-        fit(0, tracks)
+        off_plane = [_fit_slice(measure(0, tracks), cut_short, plan, results, per_hit)]
     else:
-        edges = list(itertools.pairwise(_slice_edges(offsets, thread_count(threads))))
-        run_in_slices(lambda i, _: fit(*edges[i]), len(edges), 1, threads)
+        edges, off_plane = _slice_edges(offsets, thread_count(threads)), []
+
+        def fit(number: int, _: int) -> None:
+            first, stop = edges[number : number + 2]
+            out = results._replace(first=first), per_hit._replace(first=offsets.item(first))
+            off_plane.append(_fit_slice(measure(first, stop), cut_short[first:stop], plan, *out))
+
+        run_in_slices(fit, len(edges) - 1, 1, threads)
     if plan.projection and not plan.with_model:
         blank_unmeasured(results, per_hit, plan.projection)
     return Fitted(results, per_hit, sum(off_plane))
@@ -161,7 +164,28 @@ def fit_measurements(
 
 def track_columns(results: Results) -> dict[str, np.ndarray]:
     arrays = results.arrays()
-    return {name: arrays[kind][row] for name, kind, row in _PLACES}
+    return {name: arrays[kind][row] for name, (kind, row) in _PLACES.items()}
+
+
+class FittedColumns(Mapping[str, Any]):
+    """`event`, the `track_columns` and any per-hit ones.
+
+    Each is cut from the results when it is asked for: all of them take a tenth of one track's fit.
+    """
+
+    def __init__(self, event: np.ndarray, results: Results, per_hit: dict[str, Any]) -> None:
+        self._arrays, self._per_hit, self._event = results.arrays(), per_hit, event
+
+    def __getitem__(self, name: str) -> Any:
+        if place := _PLACES.get(name):
+            return self._arrays[place[0]][place[1]]
+        return self._event if name == "event" else self._per_hit[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return itertools.chain(["event"], _PLACES, self._per_hit)
+
+    def __len__(self) -> int:
+        return 1 + len(_PLACES) + len(self._per_hit)
 
 
 def hit_columns(per_hit: HitResults, plan: Plan) -> dict[str, np.ndarray]:

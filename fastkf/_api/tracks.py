@@ -27,7 +27,7 @@ class Tracks(Mapping[str, Any]):
     events: dict[str, np.ndarray] | None = None
 
     def __init__(
-        self, columns: dict[str, Any], nesting: list[np.ndarray], unmatched_hits: int = 0
+        self, columns: Mapping[str, Any], nesting: list[np.ndarray], unmatched_hits: int = 0
     ) -> None:
         self._columns = columns
         self._nesting = nesting  # the counts of tracks in events, innermost first
@@ -38,9 +38,10 @@ class Tracks(Mapping[str, Any]):
         if isinstance(key, slice) or (not isinstance(key, str) and np.ndim(key) == 1):
             rows = np.arange(self.size)[key if isinstance(key, slice) else np.asarray(key)]
             return Tracks({name: column[rows] for name, column in self.items()}, [])
-        if key not in self._columns:
-            raise KeyError(str(unknown("column", key, self._columns)))
-        return self._columns[key]
+        try:
+            return self._columns[key]
+        except KeyError:
+            raise KeyError(str(unknown("column", key, self._columns))) from None
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._columns)
@@ -54,7 +55,7 @@ class Tracks(Mapping[str, Any]):
 
     def to_awkward(self) -> ak.Array:
         """One record a track, nested in events as the input was."""
-        array = ak.zip(self._columns, depth_limit=1)
+        array = ak.zip(dict(self), depth_limit=1)
         for counts in self._nesting:
             array = ak.unflatten(array, counts)
         return array

@@ -146,8 +146,8 @@ class UnderTest:
             crossings = self._extrapolated(tracks, plane)
             self._smooth(crossings, tracks, plane)
             parts.append(self._compared(crossings, plane, tracks, entries))
-        for name in parts[0]:
-            tracks.columns._columns[f"dut_{name}"] = np.stack([each[name] for each in parts], 1)
+        added = {f"dut_{name}": np.stack([each[name] for each in parts], 1) for name in parts[0]}
+        tracks.columns._columns = {**tracks.columns, **added}
 
     def _extrapolated(self, tracks: FittedTracks, plane: int) -> Crossings:
         def at(z: Any) -> Crossings:

@@ -29,7 +29,7 @@ from fastkf._fit.prepare.ordering import new_path
 from fastkf._fit.prepare.packing import mark_pairs, mark_rivals, new_bins, pack_block, slots_in_use
 from fastkf._fit.prepare.projection import pin_unmeasured
 from fastkf._fit.prepare.summary import TRACK_SUMMARY, Prepared
-from fastkf._fit.schedule import ATTEMPTS, HELIX, UNWEIGHTED, line_up, prepare_attempt
+from fastkf._fit.schedule import ATTEMPTS, HELIX, UNWEIGHTED, all_are_good, line_up, prepare_attempt
 from fastkf._fit.seed.helix_scan import SCAN_WORK, seed_helices
 from fastkf._fit.seed.rounds import seed_block
 from fastkf._fit.thresholds import MAX_HITS
@@ -162,10 +162,11 @@ def fit_tracks(
     solver: Solver,
     results: Results,
     per_hit: HitResults,
-) -> None:
+) -> bool:
     """Fit every track of these measurements. The caller has checked the offsets and shapes.
 
-    `cut_short` marks the tracks whose end is no sign of a stop, and may be empty.
+    `cut_short` marks the tracks whose end is no sign of a stop, and may be empty. Returns whether
+    all have a good fit.
     """
     layout, medium, options, like, stereo = setup
     count, size = len(hits), len(offsets) - 1
@@ -190,9 +191,12 @@ def fit_tracks(
             aligned_empty((VECTOR_BYTES // like.itemsize, per_hit_nodes, SMOOTHED_ROW), np.float32),
             aligned_empty(nodes + SCAN_WORK, np.float64),
             aligned_empty((width, 2), np.int64),
-            new_bins(nodes, width),
+            new_bins(nodes, width, stereo),
         )
         fresh = _new_block(nodes, width, medium.cells, like, stereo)
         slow = _new_block(nodes * (len(waiting) > 1), width, medium.cells, like, stereo)
         eigen = new_eigen_work(solver, width)
         _fit_queue(waiting, fresh, slow, work, eigen, attempt, prepared, setup, results, per_hit)
+        if all_are_good(results, size):
+            return True
+    return False

@@ -18,7 +18,16 @@ from fastkf._fit.prepare.ordering import Path
 from fastkf._fit.prepare.preparation import NEEDS_DIGITS, NOT_TAKEN, prepare_track
 from fastkf._fit.prepare.summary import Prepared
 from fastkf._fit.thresholds import MAX_SHORTENINGS, POOR_SIGMAS, SUSPECT_CHI2
-from fastkf._lanes import Indices, Memory, Structs, by_reference, inline_kernel, stage, unsigned
+from fastkf._lanes import (
+    Indices,
+    Memory,
+    Structs,
+    by_reference,
+    inline_kernel,
+    kernel,
+    stage,
+    unsigned,
+)
 from fastkf._status import Flag, Status
 
 WHOLE, HELIX, SOFTER, SHORTENED = range(4)
@@ -38,13 +47,28 @@ def _may_be_softer(results: Results, out: int) -> bool:
 
 
 @inline_kernel
+def _is_good(results: Results, out: int) -> bool:
+    status, flags = results.integers[ROW.status, out], results.integers[ROW.flags, out]
+    return status == Status.OK.value and not flags & Flag.POOR_FIT.value
+
+
+@kernel
+def all_are_good(results: Results, tracks: int) -> bool:
+    """Whether each of this call's tracks has a fit that is not poor."""
+    index = 0
+    while index < tracks and _is_good(results, unsigned(results.first + index)):
+        index += 1
+    return index == tracks
+
+
+@inline_kernel
 def _needs(attempt: int, results: Results, index: int, options: Options) -> bool:
     if attempt == WHOLE:
         return True
     out = unsigned(results.first + index)
-    status, flags = results.integers[ROW.status, out], results.integers[ROW.flags, out]
-    if status == Status.OK.value and not flags & Flag.POOR_FIT.value:
+    if _is_good(results, out):
         return False
+    status = results.integers[ROW.status, out]
     failed = status == Status.DIVERGED.value or status == Status.NOT_CONVERGED.value
     if attempt == UNWEIGHTED:
         return options.robust and (failed or status == Status.TOO_FEW_HITS.value)

@@ -94,12 +94,12 @@ class KnownTypes:
     """
 
     def __init__(self) -> None:
-        self._compiled: dict[Hashable, Callable[..., None]] = {}
+        self._compiled: dict[Hashable, Callable[..., Any]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return KnownTypes, ()
 
-    def call(self, function: Any, key: Hashable, *arguments: object) -> None:
+    def call(self, function: Any, key: Hashable, *arguments: object) -> Any:
         if key not in self._compiled:
             self._compiled[key] = function.compile(tuple(map(numba.typeof, arguments)))
-        self._compiled[key](*arguments)
+        return self._compiled[key](*arguments)

@@ -81,18 +81,20 @@ def missing_columns(what: str, available: tuple[str, ...]) -> InputError:
     )
 
 
-_ABSENT = {dtype: np.empty(0, dtype) for dtype in (np.float32, np.float64)}
+_SINGLE, _DOUBLE = np.empty(0, np.float32), np.empty(0)
 _FIT_FLOAT32 = frozenset(map(np.dtype, ("f4", "i2", "u2", "i1", "u1")))
 
 
-def kernel_columns(columns: Columns, names: tuple[str, ...]) -> tuple[Memory, ...]:
+def kernel_columns(columns: Columns, names: tuple[str, ...]) -> list[Memory]:
     """These columns in one type of float that holds them all. An absent one is empty."""
-    narrow = all(column.dtype in _FIT_FLOAT32 for column in columns.values())
-    dtype = np.float32 if narrow else np.float64
-    if any(column.dtype != dtype for column in columns.values()):
+    dtypes = {column.dtype for column in columns.values()}
+    absent = _SINGLE if dtypes <= _FIT_FLOAT32 else _DOUBLE
+    if dtypes != {absent.dtype}:
         with np.errstate(invalid="ignore"):  # a signalling NaN is just a bad hit
-            columns = {name: column.astype(dtype, copy=False) for name, column in columns.items()}
-    return tuple([np.ascontiguousarray(columns.get(name, _ABSENT[dtype])) for name in names])
+            columns = {
+                name: each.astype(absent.dtype, copy=False) for name, each in columns.items()
+            }
+    return [np.ascontiguousarray(columns[name]) if name in columns else absent for name in names]
 
 
 @inline_kernel

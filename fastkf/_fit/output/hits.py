@@ -74,8 +74,39 @@ def keep_smoothed(
 
 
 @inline
-def _copy_covariance(out: HitResults, hit: Index, row: Memory) -> None:
-    in_lanes(out.covariance).store(hit * 15, in_lanes(row).span(0, 15))
+def _copy_covariance(covariance: Memory, hit: Index, row: Memory) -> None:
+    in_lanes(covariance).store(hit * 15, in_lanes(row).span(0, 15))
+
+
+@inline_kernel
+def _write_smoothed(
+    out: HitResults,
+    start: int,
+    stop: int,
+    track: np.void,
+    prepared: Prepared,
+    smoothed: Memory,
+    lane: int,
+    rows: Memory,
+) -> None:
+    state, covariance, residuals, first = out.state, out.covariance, out.residuals, out.first
+    hits, node_of, origin = prepared.hits, prepared.node_of, (track["x"], track["y"], 0.0, 0.0, 0.0)
+    points = track["points"] == track["used"]  # their hits need not be read again
+    for hit in range(start, stop):
+        node, at = unsigned(node_of[unsigned(hit)]), unsigned(first + hit)
+        if node_of[unsigned(hit)] == UNUSED:
+            blank_hits(out, hit, hit + 1)
+            continue
+        for j in range(5):
+            state[j, at] = origin[j] + smoothed[node, SMOOTHED.state + j, unsigned(lane)]
+        _copy_covariance(covariance, at, rows[node])
+        for j in range(4):
+            residuals[j, at] = rows[node, ROW_RESIDUALS + j]
+        views = BOTH_VIEWS if points else hits[unsigned(hit)]["views"]
+        if views != BOTH_VIEWS:
+            for j in 0, 2:  # the residuals, then their errors
+                residuals[j, at] = rows[node, ROW_RESIDUALS + j + int(views == 2)]
+                residuals[j + 1, at] = np.nan
 
 
 @optional_stage
@@ -94,22 +125,8 @@ def write_hits(
         prepared.offsets[index],
         prepared.offsets[index + 1],
     )
-    origin = track["x"], track["y"], 0.0, 0.0, 0.0
-    for hit in range(start, stop if len(out.covariance) else start):
-        if prepared.node_of[unsigned(hit)] == UNUSED:
-            blank_hits(out, hit, hit + 1)
-            continue
-        views, node = (
-            prepared.hits[unsigned(hit)]["views"],
-            unsigned(prepared.node_of[unsigned(hit)]),
-        )
-        row, view, at = rows[unsigned(lane), node], int(views == 2), unsigned(out.first + hit)
-        for j in range(5):
-            out.state[j, at] = origin[j] + smoothed[node, SMOOTHED.state + j, lane]
-        _copy_covariance(out, at, row)
-        for j in 0, 2:  # the residuals, then their errors
-            out.residuals[j, at] = row[ROW_RESIDUALS + j + view]
-            out.residuals[j + 1, at] = row[ROW_RESIDUALS + j + 1] if views == BOTH_VIEWS else np.nan
+    if len(out.covariance):
+        _write_smoothed(out, start, stop, track, prepared, smoothed, lane, rows[lane])
     for hit in range(start, stop if len(out.weight) else start):
         views, node = prepared.hits[unsigned(hit)]["views"], prepared.node_of[unsigned(hit)]
         slot = SMOOTHED.weight + int(views == 2)

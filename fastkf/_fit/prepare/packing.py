@@ -21,6 +21,7 @@ from fastkf._lanes import (
     Indices,
     Lanes,
     Structs,
+    Switch,
     aligned_zeros,
     clip,
     dense,
@@ -58,9 +59,9 @@ class Ends(NamedTuple):
 
 
 @register_jitable
-def new_bins(nodes: int, width: int) -> Floats:
+def new_bins(nodes: int, width: int, stereo: Switch) -> Floats:
     """They are empty, and `pack_block` leaves them so."""
-    return aligned_zeros((2 * nodes, width, BIN_SIZE), np.float64)
+    return aligned_zeros((nodes if stereo is None else 2 * nodes, width, BIN_SIZE), np.float64)
 
 
 @inline_kernel

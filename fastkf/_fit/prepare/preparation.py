@@ -73,7 +73,7 @@ def _number_nodes(
         off_station += abs(plane["rise"] + hit["dz"])
 
     first, last = station_of(hits[order[0]], layout), station_of(hits[order[-1]], layout)
-    track["used"], track["coordinates"] = len(order), len(order) + points
+    track["used"], track["points"] = len(order), points
     track["nodes"], track["uneven"] = latest + extra_nodes + 1, extra_nodes + off_station > 0
     track["first_station"], track["last_station"] = first, last
     track["empty_stations"] = abs(first - last) + 1 - (len(order) - extra_hits)
@@ -172,7 +172,7 @@ def _summarise(
     track: np.void, order: Order, hits: Structs, layout: Layout, options: Options
 ) -> int:
     """`order` is the hits that are used."""
-    track["coordinates"] += PINS * options.one_projection
+    track["coordinates"] = track["used"] + track["points"] + PINS * options.one_projection
     if track["coordinates"] < MIN_COORDINATES or track["first_station"] == track["last_station"]:
         return Status.TOO_FEW_HITS.value
     first = end_point(order, hits, layout, 0, 1)

@@ -15,6 +15,7 @@ TRACK_SUMMARY = np.dtype(
         ("flags", "i4"),
         ("flight", "i4"),
         ("used", "i4"),  # hits that the fit takes; they lead the track's part of `order`
+        ("points", "i4"),  # those among them that measure two views
         ("coordinates", "i4"),
         ("nodes", "i4"),
         ("empty_stations", "i4"),  # between its first and last used hits
