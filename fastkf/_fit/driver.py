@@ -23,13 +23,13 @@ from fastkf._fit.hypotheses.sides import begin_sides
 from fastkf._fit.inputs import Setup
 from fastkf._fit.output.hits import SMOOTHED_ROW
 from fastkf._fit.passes import Workspace, run_pass
+from fastkf._fit.prepare.chord import STEEPNESSES
 from fastkf._fit.prepare.moving import move_tracks
-from fastkf._fit.prepare.ordering import SORT_KEYS
-from fastkf._fit.prepare.packing import SOURCE_ROWS, mark_rivals, pack_block, slots_in_use
-from fastkf._fit.prepare.preparation import GROUPS
+from fastkf._fit.prepare.ordering import new_path
+from fastkf._fit.prepare.packing import mark_pairs, mark_rivals, new_bins, pack_block, slots_in_use
 from fastkf._fit.prepare.projection import pin_unmeasured
 from fastkf._fit.prepare.summary import TRACK_SUMMARY, Prepared
-from fastkf._fit.schedule import ATTEMPTS, HELIX, UNWEIGHTED, line_up, prepare_attempt
+from fastkf._fit.schedule import ATTEMPTS, HELIX, UNWEIGHTED, all_are_good, line_up, prepare_attempt
 from fastkf._fit.seed.helix_scan import SCAN_WORK, seed_helices
 from fastkf._fit.seed.rounds import seed_block
 from fastkf._fit.thresholds import MAX_HITS
@@ -66,11 +66,13 @@ def _start_block(
 ) -> None:
     """Fill the block with the first tracks of the queue, and seed them."""
     layout, medium, options = setup.layout, setup.medium, setup.options
-    pack_block(block, queue, work.sources, prepared, layout, slots_in_use(options))
+    pack_block(block, queue, work.bins, prepared, layout, slots_in_use(options))
     if options.drift:
         begin_sides(storage(block), prepared, layout)
     if options.one_projection:
         pin_unmeasured(storage(block))
+    if options.robust or options.drift:
+        mark_pairs(storage(block), prepared)
     if options.robust:
         mark_rivals(storage(block), prepared, layout)
     seed_block(block, work.seed_memory, prepared, setup, options.robust and attempt != UNWEIGHTED)
@@ -117,6 +119,8 @@ def _fit_blocks(
         elif busy >= BUSY_ENOUGH * width or (busy > 0 == slow_busy and len(waiting) == 0):
             block = fresh
         elif busy > 0:
+            if busy > slow_busy:  # the fewer tracks move
+                fresh, slow = slow, fresh
             move_tracks(fresh, slow, work.lane_pairs, slots_in_use(setup.options))
             continue
         elif len(waiting):
@@ -156,29 +160,27 @@ def fit_tracks(
     solver: Solver,
     results: Results,
     per_hit: HitResults,
-) -> None:
+) -> bool:
     """Fit every track of these measurements. The caller has checked the offsets and shapes.
 
-    `cut_short` marks the tracks whose end is no sign of a stop, and may be empty.
+    `cut_short` marks the tracks whose end is no sign of a stop, and may be empty. Returns whether
+    all have a good fit.
     """
     layout, medium, seed_cells, options, like, stereo = setup
-    count, size, sortable = len(hits), len(offsets) - 1, min(len(hits), MAX_HITS)
+    count, size = len(hits), len(offsets) - 1
     tracks, queue = aligned_empty(size, TRACK_SUMMARY), aligned_empty(size, np.int64)
     prepared = Prepared(
         offsets, hits, tracks, aligned_empty(count, np.uint32), aligned_empty(count, np.int32)
     )
-    scratch = (
-        aligned_empty((sortable, SORT_KEYS), np.float64),
-        aligned_empty(2 * sortable, np.int64),
-    )
+    path = new_path(min(count, MAX_HITS), len(layout.planes))
 
     for attempt in range(ATTEMPTS if options.retry else 1):
         nodes = prepare_attempt(
-            attempt, prepared, cut_short, layout, options, results, per_hit, scratch
+            attempt, prepared, cut_short, layout, options, results, per_hit, path
         )
         if nodes == 0:
             continue
-        waiting = queue[: line_up(queue, tracks, aligned_zeros((GROUPS, nodes + 1), np.int64))]
+        waiting = queue[: line_up(queue, tracks, aligned_zeros((STEEPNESSES, nodes + 1), np.int64))]
         width, per_hit_nodes = VECTOR_BYTES // medium.cells.itemsize, nodes * options.per_hit
         work = Workspace(
             new_propagator(nodes, medium.cells),
@@ -187,9 +189,12 @@ def fit_tracks(
             aligned_empty((VECTOR_BYTES // like.itemsize, per_hit_nodes, SMOOTHED_ROW), np.float32),
             aligned_empty(nodes + SCAN_WORK, np.float64),
             aligned_empty((width, 2), np.int64),
-            aligned_empty((SOURCE_ROWS, width), np.float64),
+            new_bins(nodes, width, stereo),
         )
         fresh = _new_block(nodes, width, medium.cells, like, stereo)
         slow = _new_block(nodes * (len(waiting) > 1), width, medium.cells, like, stereo)
         eigen = new_eigen_work(solver, width)
         _fit_queue(waiting, fresh, slow, work, eigen, attempt, prepared, setup, results, per_hit)
+        if all_are_good(results, size):
+            return True
+    return False

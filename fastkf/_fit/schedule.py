@@ -14,11 +14,20 @@ from fastkf._fit.core.block import TRACK
 from fastkf._fit.inputs import Layout, Options
 from fastkf._fit.output.hits import blank_hits
 from fastkf._fit.output.tracks import write_failure
-from fastkf._fit.prepare.ordering import SortMemory
+from fastkf._fit.prepare.ordering import Path
 from fastkf._fit.prepare.preparation import NEEDS_DIGITS, NOT_TAKEN, prepare_track
 from fastkf._fit.prepare.summary import Prepared
 from fastkf._fit.thresholds import MAX_SHORTENINGS, POOR_SIGMAS, SUSPECT_CHI2
-from fastkf._lanes import Indices, Memory, Structs, by_reference, inline_kernel, stage, unsigned
+from fastkf._lanes import (
+    Indices,
+    Memory,
+    Structs,
+    by_reference,
+    inline_kernel,
+    kernel,
+    stage,
+    unsigned,
+)
 from fastkf._status import Flag, Status
 
 WHOLE, HELIX, SOFTER, SHORTENED = range(4)
@@ -38,13 +47,28 @@ def _may_be_softer(results: Results, out: int) -> bool:
 
 
 @inline_kernel
+def _is_good(results: Results, out: int) -> bool:
+    status, flags = results.integers[ROW.status, out], results.integers[ROW.flags, out]
+    return status == Status.OK.value and not flags & Flag.POOR_FIT.value
+
+
+@kernel
+def all_are_good(results: Results, tracks: int) -> bool:
+    """Whether each of this call's tracks has a fit that is not poor."""
+    index = 0
+    while index < tracks and _is_good(results, unsigned(results.first + index)):
+        index += 1
+    return index == tracks
+
+
+@inline_kernel
 def _needs(attempt: int, results: Results, index: int, options: Options) -> bool:
     if attempt == WHOLE:
         return True
     out = unsigned(results.first + index)
-    status, flags = results.integers[ROW.status, out], results.integers[ROW.flags, out]
-    if status == Status.OK.value and not flags & Flag.POOR_FIT.value:
+    if _is_good(results, out):
         return False
+    status = results.integers[ROW.status, out]
     failed = status == Status.DIVERGED.value or status == Status.NOT_CONVERGED.value
     if attempt == UNWEIGHTED:
         return options.robust and (failed or status == Status.TOO_FEW_HITS.value)
@@ -99,11 +123,12 @@ def prepare_attempt(
     options: Options,
     results: Results,
     per_hit: HitResults,
-    scratch: SortMemory,
+    path: Path,
 ) -> int:
     """Prepare the tracks that need this attempt. Returns the most nodes in a sound one."""
     longest, cuts = 0, attempt + 1 - SHORTENED if SHORTENED <= attempt < UNWEIGHTED else 0
     tracks, tables, chosen = by_reference(prepared), by_reference(layout), by_reference(options)
+    room = by_reference(path)
     for index, track in enumerate(prepared.tracks):
         track["status"] = NOT_TAKEN
         # Alignment must see a misplaced plane as such: not as scattering, nor as a poor fit.
@@ -112,7 +137,7 @@ def prepare_attempt(
         ):
             continue
         track["may_stop"] = options.may_stop and not (len(cut_short) and cut_short[index])
-        track["status"] = status = prepare_track(index, tracks, tables, chosen, cuts, scratch)
+        track["status"] = status = prepare_track(index, tracks, tables, chosen, cuts, room)
         if status == Status.OK.value:
             longest = max(longest, track["nodes"])
         elif attempt == WHOLE:

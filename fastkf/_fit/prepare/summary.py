@@ -15,6 +15,7 @@ TRACK_SUMMARY = np.dtype(
         ("flags", "i4"),
         ("flight", "i4"),
         ("used", "i4"),  # hits that the fit takes; they lead the track's part of `order`
+        ("points", "i4"),  # those among them that measure two views
         ("coordinates", "i4"),
         ("nodes", "i4"),
         ("empty_stations", "i4"),  # between its first and last used hits
@@ -22,7 +23,7 @@ TRACK_SUMMARY = np.dtype(
         ("last_station", "i4"),
         ("final_station", "i4"),  # of the very last hit, which may come after a turn
         ("group", "i4"),  # of like tracks, which share blocks
-        ("regular", "i4"),  # 1 if each of its nodes is one point, at its station's z
+        ("uneven", "i4"),  # 1 if a hit lies off its station's z, or a station has several nodes
         ("tangled", "i4"),  # 1 if its hits had to be ordered or selected
         ("may_stop", "i4"),  # 0 if its end is known to be no stop
         ("written", "i4"),  # 1 once this attempt has written a result
@@ -32,7 +33,8 @@ TRACK_SUMMARY = np.dtype(
         ("end_variance", "f8"),  # of that point, in mm^2
         ("tx", "f8"),  # of the chord
         ("ty", "f8"),
-    ]
+    ],
+    align=True,
 )
 
 Order: TypeAlias = NDArray[np.uint32]  # a track's hits, in the order of flight
