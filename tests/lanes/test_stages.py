@@ -10,6 +10,8 @@ from fastkf._lanes import (
     aligned_zeros,
     by_reference,
     entry_point,
+    inline,
+    inline_kernel,
     kernel,
     optional_stage,
     rare_stage,
@@ -63,3 +65,34 @@ def allocate(rows):
 def test_compiled_arrays_are_aligned_and_cleared():
     for array in map(allocate, (1, 5, 1000)):
         assert (array.ctypes.data % 64, array.strides, array.any()) == (0, (12, 4), False)
+
+
+@inline_kernel
+def double_lanes(values):
+    inline_double(values)
+
+
+@inline
+def inline_double(values):
+    values.store(0, 2 * values.load(0))
+
+
+@rare_stage
+def only_merges(values) -> None:
+    double_lanes(values)
+
+
+@entry_point
+def run_merged(values):
+    only_merges(values)
+
+
+def test_a_stage_aligns_its_stack_for_the_kernels_that_are_merged_into_it():
+    values = np.ones(8)
+    run_merged(values)
+    assert values[0] == 2
+    (compiled,) = only_merges.dispatcher.overloads.values()
+    function = compiled.library._get_module_for_linking().get_function(
+        compiled.fndesc.llvm_func_name
+    )
+    assert any(b"alignstack" in each for each in function.attributes)
