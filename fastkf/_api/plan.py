@@ -11,7 +11,7 @@ from fastkf._detector.detector import Detector
 from fastkf._detector.particle import Particle
 from fastkf._errors import InputError
 from fastkf._fit.geometry import FitGeometry, fit_geometry
-from fastkf._fit.inputs import Options, Setup
+from fastkf._fit.inputs import ONE_VIEW, Options, Setup
 from fastkf._fit.prepare.projection import measured_axis
 from fastkf._fit.thresholds import PRIOR_WIDTH, WIDEST_SEED_PRIORS
 from fastkf._lanes import Memory
@@ -69,7 +69,9 @@ def _setups(geometry: FitGeometry, options: Options, may_be_single: bool) -> tup
     finest = layout.axes["precision"].max() ** -0.5
     limits = _finest_errors(geometry, options.robust or options.drift)
     options = options._replace(widest_seed_prior=WIDEST_SEED_PRIORS[bool(finest >= limits.seed)])
-    double = Setup(layout, medium, medium.cells, options, np.empty(0), geometry.stereo)
+    one_view = (layout.planes["views"] == 1).all() and not options.one_projection
+    stereo = ONE_VIEW if one_view else geometry.stereo
+    double = Setup(layout, medium, medium.cells, options, np.empty(0), stereo)
     coarse = medium._replace(cells=medium.cells.astype(np.float32))
 
     def setup(limit: float, seed_cells: Memory, **changes: Any) -> Setup:

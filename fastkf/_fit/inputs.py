@@ -12,6 +12,7 @@ from fastkf._propagation.cell_variants import CellVariants
 from fastkf._propagation.tables import Medium
 
 AUTO, ORDER, TIME, UP, DOWN = range(len(DIRECTIONS))
+ONE_VIEW = ()  # see `Setup.stereo`
 
 
 # A station is the planes that share a z. Cells fill the space between stations.
@@ -105,7 +106,7 @@ class Setup(NamedTuple):
     seed_cells: Memory
     options: Options
     like: Memory
-    stereo: Switch  # None if every plane measures x and y
+    stereo: Switch  # None if every plane measures x and y; `ONE_VIEW` if no node has a second view
 
     def stands_alone(self) -> bool:
         """Whether it needs no other setup, for hits with the planes' own errors."""

@@ -25,6 +25,9 @@ class Measurement(NamedTuple):
         return self.cos * vector[0] + self.sin * vector[1]
 
 
+NO_MEASUREMENT = Measurement(0.0, 0.0, 0.0, 0.0)  # known as such when a kernel compiles, so free
+
+
 class Chi2Terms(NamedTuple):
     """The chi2 so far is chi2 - 2 dqop pull + dqop^2 information."""
 
@@ -37,9 +40,9 @@ class Innovation(NamedTuple):
     """What the smoother needs of one update. R is the variance of the predicted residual."""
 
     gain: Vector
-    weight: Lanes  # 1 / R
-    residual: Lanes  # over R
-    sensitivity: Lanes  # of the predicted coordinate to dqop, over R
+    weight: Real  # 1 / R
+    residual: Real  # over R
+    sensitivity: Real  # of the predicted coordinate to dqop, over R
 
 
 class UpdateWeights(NamedTuple):
@@ -77,7 +80,7 @@ def update_vectors(
     sums: Chi2Terms,
     measured: Measurement,
     gain: Vector,
-    weight: Lanes,
+    weight: Real,
 ) -> tuple[Vector, Vector, Chi2Terms, Innovation]:
     """The rest of the update. `measured.value` is in mm from the reference, `weight` in 1/mm^2."""
     residual = dot((-measured.cos, -measured.sin), offset[:2], measured.value)

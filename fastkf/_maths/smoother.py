@@ -7,7 +7,7 @@ state, and for the covariance a matrix too. The names are those of `filter.py`.
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from fastkf._lanes import Lanes
+from fastkf._lanes import Lanes, Real
 from fastkf._maths.filter import Innovation, Measurement, with_dqop_variance
 from fastkf._maths.matrix import (
     Matrix,
@@ -47,13 +47,15 @@ def _direction(measured: Measurement, size: int) -> Vector:
     return (measured.cos, measured.sin, *[0.0] * (size - 2))
 
 
-def _vector_back(vector: Vector, node: Filtered, residuals: list[Lanes]) -> Vector:
+def _vector_back(vector: Vector, node: Filtered, residuals: list[Real]) -> Vector:
     """F^T (vector + H^T excess). The sums are ordered so that they hardly wait for one another."""
-    (first, early), (second, late) = node.updates
-    late_excess = dot([-k for k in late.gain], vector, residuals[1])
-    early_excess = dot([-k for k in early.gain], vector, residuals[0])
-    early_excess = early_excess - second.of(early.gain) * late_excess
-    for measured, excess in (second, late_excess), (first, early_excess):
+    excesses: list[tuple[Measurement, Real]] = []
+    for (measured, innovation), residual in zip(node.updates[::-1], residuals[::-1], strict=True):
+        excess = dot([-k for k in innovation.gain], vector, residual)
+        for later, its_excess in excesses:
+            excess = excess - later.of(innovation.gain) * its_excess
+        excesses.append((measured, excess))
+    for measured, excess in excesses:
         vector = add_scaled(vector, excess, _direction(measured, len(vector)))
     return accumulate((0.0,) * len(vector), vector[::-1], node.transport[::-1])
 

@@ -5,6 +5,7 @@ Positions count from each track's own origin, near its last hit, so that float32
 
 from typing import NamedTuple
 
+from fastkf._fit.inputs import ONE_VIEW
 from fastkf._lanes import (
     Index,
     Lanes,
@@ -23,7 +24,7 @@ from fastkf._lanes import (
     inline_kernel,
     where,
 )
-from fastkf._maths.filter import Innovation, Measurement
+from fastkf._maths.filter import NO_MEASUREMENT, Innovation, Measurement
 from fastkf._maths.matrix import Matrix, unpack
 from fastkf._maths.smoother import Filtered
 from fastkf._status import Flag
@@ -190,6 +191,12 @@ class History(Record):
     dz = Slot()  # of the leg; only in the seed
     scattering_terms = Slots(3)  # the node's chi2, pull and information; only with that option
 
+    def innovation(self, view: int, measured: Measurement, size: int) -> Innovation:
+        if measured is NO_MEASUREMENT:
+            return Innovation((0.0,) * size, 0.0, 0.0, 0.0)
+        gains, numbers = self.gains[size * view :][:size], self.innovations[2 * view :][:2]
+        return Innovation(gains, self.weights[view], *numbers)
+
 
 class Smoothed(Record):
     """What the smoother leaves at each node with `Options.per_hit`, and what is made of it."""
@@ -245,20 +252,22 @@ def measurements(block: Block, k: Index) -> list[Measurement]:
     node, live = Node(block, k), is_live(block, k)
     precisions = [where(live, precision, 0.0) for precision in node.precision]
     axes = ((1.0, 0.0), (0.0, 1.0)) if block.stereo is None else (node.cos, node.sin)
-    return list(map(Measurement, *axes, node.value, precisions))
+    both = list(map(Measurement, *axes, node.value, precisions))
+    return [both[0], NO_MEASUREMENT] if block.stereo == ONE_VIEW else both
 
 
 def recall(block: Block, history: History, k: Index, transport: Matrix) -> Filtered:
-    size, numbers = len(transport), history.innovations
-    innovations = [
-        Innovation(history.gains[size * view :][:size], weight, *numbers[2 * view :][:2])
-        for view, weight in enumerate(history.weights)
+    size = len(transport)
+    updates = [
+        (measured, history.innovation(view, measured, size))
+        for view, measured in enumerate(measurements(block, k))
+        if measured is not NO_MEASUREMENT
     ]
     return Filtered(
         history.offset[:size],
         history.sensitivity[:size],
         unpack(history.covariance[: size * (size + 1) // 2]),
-        list(zip(measurements(block, k), innovations, strict=True)),
+        updates,
         transport,
     )
 

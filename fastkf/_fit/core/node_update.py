@@ -130,7 +130,8 @@ def filter_node(
                 positions, *measurements(block, k)
             )
 
-    measured, weights = measurements(block, k), history.weights
+    measured = measurements(block, k)
+    weights = [history.innovation(view, each, size).weight for view, each in enumerate(measured)]
     columns = gain_columns(predicted, measured[0], measured[1], coupling)
     for i in range(size):
         gains = [held(column[i] * weight) for column, weight in zip(columns, weights, strict=True)]
@@ -144,9 +145,10 @@ def filter_node(
     sensitivity: Vector = dense(history.sensitivity[:size], sums.chi2)
     innovations = []
     for view, each in enumerate(measured):
+        gain = history.innovation(view, each, size).gain
         each = each._replace(value=dot((-each.cos, -each.sin), reference[:2], each.value))
         offset, sensitivity, sums, kept = update_vectors(
-            offset, sensitivity, sums, each, history.gains[view * size :][:size], weights[view]
+            offset, sensitivity, sums, each, gain, weights[view]
         )
         innovations += [kept.residual, kept.sensitivity]
     history.offset, history.sensitivity, history.innovations = offset, sensitivity, innovations
