@@ -164,27 +164,35 @@ def _calibrate_hit(measurement: np.void, hits: Coordinates, i: int, sensors: Sen
             set_view(measurement, view, axis, u, error)
 
 
-@kernel
-def _calibrate_usual(
-    hits: Coordinates, chosen: NDArray[np.int32], sensors: Sensors, table: Structs, first: int
+@inline_kernel
+def _follow_rules(
+    hits: Coordinates,
+    chosen: NDArray[np.int32],
+    sensors: Sensors,
+    table: Structs,
+    first: int,
+    points: bool,
 ) -> int:
-    """Go on from hit `first`, and return the first for which its `chosen` rule does not hold."""
-    rules = sensors.rules
-    for i in range(first, len(table)):
-        rule, z, dz = rules[unsigned(chosen[unsigned(i)])], entry(hits.z, i), 0.0
-        if len(hits.z) and z != rule["single_z"]:
-            dz = z - rule["z"]
+    """Measure points, or else hits of one view, from hit `first` on.
+
+    Returns the first hit that is of the other kind, or for which its `chosen` rule does not hold.
+    """
+    rules, xs, ys, zs, times = sensors.rules, hits.x if points else hits.u, hits.y, hits.z, hits.t
+    for i in range(first, len(xs)):
+        number = unsigned(chosen[unsigned(i)])
+        rule, dz = rules[number], 0.0
+        if not (rule["views"] == BOTH_VIEWS if points else 0 < rule["views"] < BOTH_VIEWS):
+            return i
+        if len(zs) and zs[unsigned(i)] != rule["single_z"]:
+            dz = zs[unsigned(i)] - rule["z"]
             if not abs(dz) <= (sensors.z_tolerance if len(hits.layer) else rule["window"]):
                 return i
-        if rule["views"] == BOTH_VIEWS:
-            x, y = entry(hits.x, i), entry(hits.y, i)
-        else:
-            x, y = entry(hits.u, i) if rule["views"] else np.nan, 0.0
+        x, y = np.float64(xs[unsigned(i)]), np.float64(ys[unsigned(i)]) if points else 0.0
         if not abs(x) + abs(y) < LARGEST:
             return i
-        apply_rule(rules, chosen[unsigned(i)], x, y, table, i)
-        table[unsigned(i)]["dz"], table[unsigned(i)]["time"] = dz, entry(hits.t, i)
-    return len(table)
+        apply_rule(rules, number, x, y, table, i)
+        table[unsigned(i)]["dz"], table[unsigned(i)]["time"] = dz, entry(times, i)
+    return max(first, len(xs))
 
 
 @rare_stage
@@ -204,10 +212,13 @@ def _calibrate(
         _calibrate_others(hits, sensors, table, 0, len(table))
         return
     choose_rules(chosen, hits.z, hits.layer, hits.view_number, sensors)
-    other = _calibrate_usual(hits, chosen, sensors, table, 0)
-    while other < len(table):
-        _calibrate_others(hits, sensors, table, other, other + 1)
-        other = _calibrate_usual(hits, chosen, sensors, table, other + 1)
+    done = 0
+    while done < len(table):
+        before, done = done, _follow_rules(hits, chosen, sensors, table, done, True)
+        done = _follow_rules(hits, chosen, sensors, table, done, False)
+        if done == before:
+            _calibrate_others(hits, sensors, table, done, done + 1)
+            done += 1
 
 
 @entry_point

@@ -137,9 +137,9 @@ def _cluster_in_order(
     For any others it returns -1. `chosen` has each strip's rule, which stands for its plane and
     view, and `seen` has for each rule the `start` of the last entry that used it.
     """
-    i, rows, rules = start, out.row_of_hit, sensors.rules
+    i, rows, table, rules = start, out.row_of_hit, out.table, sensors.rules
     while i < stop:
-        own = chosen[unsigned(i)]
+        own = np.int64(chosen[unsigned(i)])
         rule, first = rules[unsigned(own)], np.float64(strips.strip[unsigned(i)])
         if seen[unsigned(own)] == start or not 0 < rule["views"] < BOTH_VIEWS:
             return -1
@@ -155,10 +155,10 @@ def _cluster_in_order(
         else:
             seen[unsigned(own)] = start
 
-        u, cluster = _middle(rule, first, last), out.table[unsigned(count)]
+        u, cluster = _middle(rule, first, last), table[unsigned(count)]
         if not abs(u) < LARGEST:
             return -1
-        apply_rule(rules, own, u, 0.0, out.table, count)
+        apply_rule(rules, own, u, 0.0, table, count)
         cluster["dz"], cluster["time"], count = 0.0, time, count + 1
         if last - first > 1:
             view = rule["views"] >> 1

@@ -67,12 +67,7 @@ def keep_chord(track: np.void, first: Point, last: Point, layout: Layout) -> Non
 
 
 @inline_kernel
-def steepness(earlier: np.void, last: np.void, layout: Layout) -> int:
-    """The whole part of the slope between two hits, as far as it goes; 0 if they share no view."""
-    move = 0.0
-    for view in range(2):
-        if (earlier["views"] & last["views"]) >> view & 1:
-            move = max(move, abs(last["value"][view] - earlier["value"][view]))
-    slope = move / abs(station_z(last, layout) - station_z(earlier, layout))
-    parallel = layout.axes[earlier["plane"], 0]["sin"] == layout.axes[last["plane"], 0]["sin"]
-    return int(min(slope, STEEPNESSES - 1)) if slope > 0 and parallel else 0
+def steepness(track: np.void) -> int:
+    """The whole part of its chord's larger slope, as far as the classes go."""
+    slope = max(abs(track["tx"]), abs(track["ty"]))
+    return int(slope) if slope < STEEPNESSES else STEEPNESSES - 1

@@ -6,7 +6,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from fastkf._fit.inputs import AUTO, DOWN, ORDER, TIME, UP, Layout
-from fastkf._fit.prepare.summary import Order, station_of, station_z
+from fastkf._fit.prepare.summary import Order
 from fastkf._fit.prepare.timing import PADDING, odds_of_rising
 from fastkf._fit.thresholds import CLEAR_MAJORITY, DECISIVE_TIMING
 from fastkf._lanes import Floats, Indices, Structs, aligned_empty, inline_kernel, kernel, unsigned
@@ -37,11 +37,14 @@ def new_path(hits: int, planes: int) -> Path:
 
 
 @inline_kernel
-def trace(path: Path, i: int, hit: np.void, layout: Layout) -> None:
-    """Enter the track's hit i."""
-    station, z, time = station_of(hit, layout), station_z(hit, layout), hit["time"]
-    path.station[unsigned(i)], path.distance[unsigned(i)] = station, z
-    path.time[unsigned(i)] = time if time < np.inf else np.inf
+def _trace(path: Path, hits: Structs, layout: Layout) -> None:
+    """Enter one track's hits."""
+    stations, distances, times = path.station, path.distance, path.time
+    planes, sites = layout.planes, layout.stations
+    for i in range(len(hits)):
+        stations[i] = station = planes[unsigned(hits[i]["plane"])]["station"]
+        distances[i], time = sites[unsigned(station)]["z"], hits[i]["time"]
+        times[i] = time if time < np.inf else np.inf
 
 
 @inline_kernel
@@ -87,9 +90,10 @@ def _timing(path: Path, count: int, along_path: bool, layout: Layout) -> float:
 def _sort(order: Order, hits: Structs, path: Path, layout: Layout, flight: int) -> None:
     """By station along the flight, then by plane and time. Each plane keeps a list of its hits."""
     start, times, next_hit, first_hit = order[0], path.time, path.next_hit, path.first_hit
-    low = high = path.station[0]
-    for station in path.station[: len(order)]:
-        low, high = min(low, station), max(high, station)
+    stations, sites = path.station, layout.stations
+    low = high = stations[0]
+    for i in range(len(order)):
+        low, high = min(low, stations[i]), max(high, stations[i])
     for i in range(len(order) - 1, -1, -1):  # they are still as they were given
         plane = unsigned(hits[unsigned(start + i)]["plane"])
         before, after = NO_HIT, first_hit[plane]
@@ -103,7 +107,7 @@ def _sort(order: Order, hits: Structs, path: Path, layout: Layout, flight: int) 
 
     count = 0
     for step in range(high + 1 - low):
-        site = layout.stations[unsigned(low + step if flight > 0 else high - step)]
+        site = sites[unsigned(low + step if flight > 0 else high - step)]
         for plane in range(site["first_plane"], site["stop_plane"]):
             i, first_hit[unsigned(plane)] = first_hit[unsigned(plane)], NO_HIT
             while i != NO_HIT:
@@ -121,7 +125,7 @@ def has_times(order: Order, hits: Structs) -> bool:
 @inline_kernel
 def _ends_in_time(order: Order, hits: Structs) -> bool:
     """Whether the times of a track's ends give no reason to look at the others."""
-    first, last = hits[order[0]]["time"], hits[order[-1]]["time"]
+    first, last = hits[order[0]]["time"], hits[order[unsigned(len(order) - 1)]]["time"]
     return last >= first or not has_times(order, hits)
 
 
@@ -138,6 +142,7 @@ def put_in_order(
     order: Order, hits: Structs, path: Path, layout: Layout, direction: int
 ) -> tuple[int, int]:
     """Returns the sign of pz at the first hit, 0 if nothing shows it, and what was done."""
+    _trace(path, hits[order[0] : order[0] + len(order)], layout)
     first, last, possible, majority = _walk(path.station[: len(order)])
     if first == 0 or direction == ORDER:
         return first if first != 0 else 1, AS_GIVEN

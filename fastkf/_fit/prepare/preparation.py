@@ -13,7 +13,6 @@ from fastkf._fit.prepare.ordering import (
     has_times,
     is_in_order,
     put_in_order,
-    trace,
 )
 from fastkf._fit.prepare.projection import PINS
 from fastkf._fit.prepare.selection import drop_ambiguous, drop_steep_end, drop_strays
@@ -39,24 +38,38 @@ def _fault(order: Order, hits: Structs) -> int:
 
 
 @inline_kernel
+def _finer(precision: float, hit: np.void) -> float:
+    """The greater of this precision and the hit's."""
+    for own in hit["precision"][0], hit["precision"][1]:
+        precision = precision if precision > own else own
+    return precision
+
+
+@inline_kernel
+def _boundary_of(hit: np.void, layout: Layout) -> int:
+    """That of its station. A hit on no plane has the first's."""
+    return layout.planes[unsigned(max(hit["plane"], 0))]["boundary"] + 0
+
+
+@inline_kernel
 def _number_nodes(
-    track: np.void, order: Order, flight: int, prepared: Prepared, layout: Layout, finest: float
-) -> bool:
+    track: np.void, order: Order, flight: int, prepared: Prepared, layout: Layout
+) -> float:
     """Give each hit its node. Two hits at one place share one if their views differ.
 
-    Returns whether the track never measures a view of a station twice. It gives up, with False, at
-    a step against the `flight`, and at a hit that is bad or has a precision beyond `finest`.
+    Returns the finest precision, or NaN if the track measures a view of a station twice. At a bad
+    hit, or a step against the `flight`, it gives up with NaN.
     """
     hits, planes, node_of = prepared.hits, layout.planes, prepared.node_of
-    end = planes[unsigned(max(hits[order[-1]]["plane"], 0))]["boundary"]
-    latest, off_station = -1, 0.0
+    first, last = hits[order[0]], hits[order[unsigned(len(order) - 1)]]
+    end, latest, finest, off_station = _boundary_of(last, layout), -1, 0.0, 0.0
     extra_nodes = extra_hits = taken = seen = repeated = points = 0
     for i in range(len(order) - 1, -1, -1):
         row = order[unsigned(i)]
         hit = hits[row]
         prefetch(hits, row + HITS_AHEAD)
-        if hit["status"] != Status.OK.value or _is_finer(hit, finest):
-            return False
+        if hit["status"] != Status.OK.value:
+            return np.nan
         plane, views = planes[unsigned(hit["plane"])], hit["views"] + 0
         cells = (end - plane["boundary"]) * flight
         if cells > latest:
@@ -68,21 +81,16 @@ def _number_nodes(
             repeated, taken, seen = repeated | seen & views, taken | views, seen | views
             extra_hits += 1
         else:
-            return False
+            return np.nan
         node_of[row], points = cells + extra_nodes, points + (views == BOTH_VIEWS)
-        off_station += abs(plane["rise"] + hit["dz"])
+        finest, off_station = _finer(finest, hit), off_station + abs(plane["rise"] + hit["dz"])
 
-    first, last = station_of(hits[order[0]], layout), station_of(hits[order[-1]], layout)
+    first_station, last_station = station_of(first, layout), station_of(last, layout)
     track["used"], track["points"] = len(order), points
     track["nodes"], track["uneven"] = latest + extra_nodes + 1, extra_nodes + off_station > 0
-    track["first_station"], track["last_station"] = first, last
-    track["empty_stations"] = abs(first - last) + 1 - (len(order) - extra_hits)
-    return repeated == 0
-
-
-@inline_kernel
-def _is_finer(hit: np.void, precision: float) -> bool:
-    return hit["precision"][0] > precision or hit["precision"][1] > precision
+    track["first_station"], track["last_station"] = first_station, last_station
+    track["empty_stations"] = abs(last_station - first_station) + 1 - (len(order) - extra_hits)
+    return np.nan if repeated else finest
 
 
 @inline_kernel
@@ -90,10 +98,22 @@ def _takes_all(
     track: np.void, order: Order, flight: int, prepared: Prepared, layout: Layout, options: Options
 ) -> bool:
     """Number the nodes of a track that needs no selection of its hits; False for any other."""
-    if not _number_nodes(track, order, flight, prepared, layout, options.finest_precision):
+    if not _number_nodes(track, order, flight, prepared, layout) <= options.finest_precision:
         return False
     track["flight"], track["final_station"] = flight, track["last_station"]
     return not (options.robust and track["empty_stations"] >= STRAY_GAP)
+
+
+@inline_kernel
+def _flight_as_given(start: int, stop: int, hits: Structs, layout: Layout) -> int:
+    """From the hits' ends; 0 if those between go the other way, as when they come view by view."""
+    third = (stop - start) // 3
+    ends = _boundary_of(hits[unsigned(stop - 1)], layout) - _boundary_of(
+        hits[unsigned(start)], layout
+    )
+    early, late = hits[unsigned(start + third)], hits[unsigned(stop - 1 - third)]
+    between = _boundary_of(late, layout) - _boundary_of(early, layout)
+    return 0 if ends * between < 0 else 1 if ends > 0 else -1
 
 
 @stage
@@ -135,7 +155,7 @@ def _select(
         return Status.TOO_FEW_HITS.value
     if used < turn:
         track["flags"] |= Flag.HITS_IGNORED.value
-    _number_nodes(track, order[:used], flight, prepared, layout, np.inf)
+    _number_nodes(track, order[:used], flight, prepared, layout)
     return Status.OK.value
 
 
@@ -150,13 +170,13 @@ def _untangle(
     path: Path,
 ) -> int:
     """Check, order, select and number the hits of any track. Returns a status."""
-    hits, too_fine = prepared.hits, False
-    for i, row in enumerate(order):
-        if hits[row]["status"] != Status.OK.value:
+    hits, finest, start = prepared.hits, 0.0, order[0]
+    for i in range(len(order)):  # they are still as they were given
+        hit = hits[unsigned(start + i)]
+        if hit["status"] != Status.OK.value:
             return _fault(order, hits)
-        too_fine |= _is_finer(hits[row], options.finest_precision)
-        trace(path, i, hits[row], layout)
-    if too_fine:
+        finest = _finer(finest, hit)
+    if finest > options.finest_precision:
         return NEEDS_DIGITS
     flight, done = put_in_order(order, hits, path, layout, options.direction)
     if flight == 0:
@@ -177,7 +197,7 @@ def _summarise(
         return Status.TOO_FEW_HITS.value
     first = end_point(order, hits, layout, 0, 1)
     keep_chord(track, first, end_point(order, hits, layout, len(order) - 1, -1), layout)
-    track["group"] = steepness(hits[order[len(order) * 2 // 3]], hits[order[-1]], layout)
+    track["group"] = steepness(track)
     return Status.OK.value
 
 
@@ -189,11 +209,8 @@ def prepare_track(
 
     `cuts` is how many times its end is to be cut off.
     """
-    track, start, stop = (
-        prepared.tracks[index],
-        prepared.offsets[index],
-        prepared.offsets[index + 1],
-    )
+    track, start = prepared.tracks[unsigned(index)], prepared.offsets[unsigned(index)]
+    stop = prepared.offsets[unsigned(index + 1)]
     order, hits = prepared.order[start:stop], prepared.hits
     track["flags"] = track["tangled"] = track["written"] = track["nodes"] = 0
     track["curl_loss"] = 0.0
@@ -205,8 +222,8 @@ def prepare_track(
         order[unsigned(i)] = start + i
 
     # Most tracks come in the order of flight, and all their hits are taken.
-    flight = 1 if hits[stop - 1]["plane"] > hits[start]["plane"] else -1
-    as_given = not cuts and is_in_order(order, hits, flight, options.direction)
+    flight = 0 if cuts else _flight_as_given(start, stop, hits, layout)
+    as_given = flight != 0 and is_in_order(order, hits, flight, options.direction)
     if not (as_given and _takes_all(track, order, flight, prepared, layout, options)):
         status = _untangle(track, order, prepared, layout, options, cuts, path)
         if status != Status.OK.value:
