@@ -1,5 +1,6 @@
 """Running the fit's kernel in slices and in rising precision, and naming what it writes."""
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 

@@ -32,7 +32,7 @@ class Sensors(NamedTuple):
     axes: Structs  # VIEW (planes, 2)
     areas: Structs  # AREA (planes,)
     rules: Structs  # RULE
-    likely_plane: NDArray[np.int32]  # or none, for each of Z_BINS from the first plane to the last
+    likely_plane: NDArray[np.int32]  # for each of Z_BINS from `first_z` on; it may be `NO_PLANE`
     first_z: float
     bins_per_mm: float
     z_tolerance: float
@@ -134,21 +134,21 @@ def nearest_plane(sensors: Sensors, x: float, y: float, z: float, u: float, view
 def _z_bin(sensors: Sensors, z: float) -> int:
     place = (z - sensors.first_z) * sensors.bins_per_mm
     place = place if place > 0 else 0.0
-    return np.int32(place if place < Z_BINS - 1 else Z_BINS - 1)
+    return int(np.int32(place if place < Z_BINS - 1 else Z_BINS - 1))
 
 
 @inline_kernel
 def plane_at_z(sensors: Sensors, z: float) -> int:
     """The plane that z alone settles on, which is the usual case; else `NO_PLANE`."""
     plane = sensors.likely_plane[_z_bin(sensors, z)]
-    likely = sensors.planes[plane]
+    likely = sensors.planes[max(plane, 0)]
     return plane if abs(likely["z"] - z) <= likely["window"] else NO_PLANE
 
 
 @inline_kernel
 def plane_of_layer(sensors: Sensors, layer: float) -> int:
     known = (layer >= 0) & (layer < len(sensors.planes)) & (layer == np.floor(layer))
-    return np.int32(layer if known else NO_PLANE)
+    return int(np.int32(layer if known else NO_PLANE))
 
 
 @kernel

@@ -139,7 +139,7 @@ def _cluster_in_order(
     """
     i, rows, table, rules = start, out.row_of_hit, out.table, sensors.rules
     while i < stop:
-        own = np.int64(chosen[unsigned(i)])
+        own = chosen[unsigned(i)] + 0
         rule, first = rules[unsigned(own)], np.float64(strips.strip[unsigned(i)])
         if seen[unsigned(own)] == start or not 0 < rule["views"] < BOTH_VIEWS:
             return -1

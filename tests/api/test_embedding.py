@@ -43,6 +43,12 @@ def test_importing_loads_nothing_heavy_and_prints_nothing():
     assert (run.stdout, run.stderr) == ("set()\n", "")
 
 
+def test_a_plain_fitter_loads_neither_the_finder_nor_the_vertex():
+    modules = {"fastkf._find.event_loop", "fastkf._vertex.events"}
+    code = f"import sys, fastkf; fastkf.Fitter(); print({modules} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
 def test_every_public_name_loads():
     assert all(getattr(fastkf, name) is not None for name in fastkf.__all__)
 

@@ -47,6 +47,31 @@ def write_failure(results: Results, index: int, status: int) -> None:
 
 
 @inline_kernel
+def _stays_within_bounds(block: Storage, lane: int, track: np.void, layout: Layout) -> bool:
+    nodes, inside = block.nodes, True
+    for axis, origin in enumerate((track["x"], track["y"])):
+        low = high = nodes[0, NODE.reference + axis, lane]
+        for k in range(1, track["nodes"]):
+            position = nodes[unsigned(k), unsigned(NODE.reference + axis), unsigned(lane)]
+            low, high = low if low < position else position, high if high > position else position
+        inside &= origin + low - layout.field_origin[axis] >= layout.bounds[2 * axis]
+        inside &= origin + high - layout.field_origin[axis] <= layout.bounds[2 * axis + 1]
+    return inside
+
+
+@inline_kernel
+def _holes(block: Storage, lane: int, track: np.void, prepared: Prepared, layout: Layout) -> int:
+    """In a plain stack, each station without a hit is one hole, unless the track may pass it by."""
+    if len(layout.stations) == len(layout.planes):
+        plain = not (layout.has_outlines or track["flags"] & Flag.HITS_IGNORED.value)
+        if track["empty_stations"] == 0 or (
+            plain and _stays_within_bounds(block, lane, track, layout)
+        ):
+            return track["empty_stations"] + 0
+    return count_holes(block, lane, prepared, layout)
+
+
+@inline_kernel
 def write_track(
     results: Results, block: Storage, lane: int, prepared: Prepared, layout: Layout, charge: float
 ) -> None:
@@ -65,7 +90,6 @@ def write_track(
             results.covariances[matrix, out, i] = slots[state + 5 + i, lane]
 
     qop, flags = reals[ROW.qop, out], track["flags"] | int(slots[TRACK.flags, lane])
-    complete = len(layout.stations) == len(layout.planes) and track["empty_stations"] == 0
     reals[ROW.p, out] = charge / abs(qop)
     reals[ROW.cos_theta, out] = slots[TRACK.cos_theta, lane]
     reals[ROW.phi, out] = slots[TRACK.phi, lane]
@@ -77,4 +101,4 @@ def write_track(
     integers[ROW.charge, out] = 0 if flags & Flag.STRAIGHT.value else charge if qop > 0 else -charge
     integers[ROW.ndf, out] = slots[TRACK.ndf, lane]
     integers[ROW.nhit, out] = track["used"]
-    integers[ROW.holes, out] = 0 if complete else count_holes(block, lane, prepared, layout)
+    integers[ROW.holes, out] = _holes(block, lane, track, prepared, layout)

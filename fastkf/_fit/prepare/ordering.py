@@ -27,10 +27,8 @@ class Path(NamedTuple):
 
 @register_jitable
 def new_path(hits: int, planes: int) -> Path:
-    numbers, reals = (
-        aligned_empty(2 * hits + planes, np.int64),
-        aligned_empty((2, hits + PADDING), np.float64),
-    )
+    numbers = aligned_empty(2 * hits + planes, np.int64)
+    reals = aligned_empty((2, hits + PADDING), np.float64)
     for plane in range(planes):
         numbers[2 * hits + plane] = NO_HIT
     return Path(numbers[:hits], reals[0], reals[1], numbers[hits : 2 * hits], numbers[2 * hits :])

@@ -46,7 +46,6 @@ from fastkf._status import Flag
 # A bin has a measurement's two values and precisions. With stereo views, a second has their axes.
 BIN_SIZE = 4
 MEASURED, AXES = range(2)
-TRACKS_AHEAD = 8  # whose hits are asked for: sorted tracks lie all over the input
 PER_HIT_SLOTS, ALL_SLOTS = NODE.photon, Node.SIZE
 
 
@@ -190,16 +189,17 @@ def _pack_summary(block: Block, lane: int, index: int, prepared: Prepared, layou
 def _drop_hits(
     block: Block, bins: Floats, lane: int, queue: Indices, prepared: Prepared, layout: Layout
 ) -> None:
+    """Sorted tracks lie all over the input, so each asks for the memory of the next."""
     hits, order, node_of = prepared.hits, prepared.order, prepared.node_of
     places = used_hits(prepared, queue[lane])
-    ahead = prepared.offsets[queue[min(lane + TRACKS_AHEAD, len(queue) - 1)]] - places.start
+    ahead = prepared.offsets[queue[min(lane + 1, len(queue) - 1)]] - places.start
     for place in range(places.start, places.stop, 16):
         prefetch(order, place + ahead)
         prefetch(node_of, place + ahead)
     for place in range(places.start, places.stop):
         prefetch(hits, place + ahead)
         row = order[unsigned(place)]
-        _drop_hit(block, bins, np.int64(node_of[row]), lane, hits, np.int64(row), layout.axes)
+        _drop_hit(block, bins, node_of[row] + 0, lane, hits, row + 0, layout.axes)
 
 
 @rare_stage

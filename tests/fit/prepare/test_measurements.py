@@ -67,6 +67,31 @@ def test_strip_numbers_give_the_same_fit(events, expected):
     assert_same_fit(fastkf.fit(hits), expected, within=2e-3)  # the sample's centres are float32
 
 
+@pytest.mark.parametrize("options", [{}, {"robust": True}])
+def test_strips_that_come_view_by_view_give_the_same_fit(events, options):
+    hits = ak.zip(strips(events) | {"hit_t": interleaved(events.hit_t, events.hit_t)})
+    kept = np.random.default_rng(0).random(2 * hit_count(events)) < 0.9
+    hits = hits[ak.unflatten(kept, ak.num(hits))]
+    hits = hits[ak.num(hits) > 30]
+    by_view = hits[ak.argsort(hits.hit_view, stable=True)]
+    ordered, tracks = (fastkf.fit(each, **options) for each in (hits, by_view))
+    assert has(tracks, Flag.REORDERED)[tracks["status"] == Status.OK].all()
+    plain = ~has(ordered, Flag.CURLED_BACK)
+    assert plain.mean() > 0.9
+    assert_identical(tracks[plain], ordered, plain, ignore=("event", "flags", "hit_weight"))
+
+
+def test_a_station_without_a_hit_is_a_hole_only_within_the_detectors_bounds():
+    z, slopes = np.arange(12) * 100.0, np.linspace(0.05, 1.2, 40)[:, None]
+    seen = np.random.default_rng(0).random((len(slopes), len(z))) < 0.7
+    seen[:, [0, 1, -1]] = True
+    x, z = slopes * z, np.broadcast_to(z, seen.shape)
+    detector = stack(12, Slab("air", 100), x_range=(-100, 503))
+    hits = {"hit_x": x[seen], "hit_y": 0 * x[seen], "hit_z": z[seen]}
+    tracks = fastkf.fit(hits, detector, offsets=np.append(0, seen.sum(axis=1).cumsum()))
+    np.testing.assert_array_equal(tracks["holes"], (~seen & (x < 503)).sum(axis=1))
+
+
 def test_neighbouring_strips_make_one_cluster():
     detector = Detector([Plane(pitch=10), Slab("air", 100)] * 4)
     rows = [(k, view, strip) for k in range(4) for view in (0, 1) for strip in (3, 4)]
