@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fastkf._detector.surfaces import BOTH_VIEWS
 from fastkf._fit.hypotheses.curl import curl_loss
 from fastkf._fit.inputs import Layout, Options
 from fastkf._fit.prepare.chord import end_point, keep_chord, steepness
+from fastkf._fit.prepare.numbering import finer, flight_as_given, number_nodes
 from fastkf._fit.prepare.ordering import (
     AS_GIVEN,
     SORTED,
@@ -13,17 +13,15 @@ from fastkf._fit.prepare.ordering import (
     has_times,
     is_in_order,
     put_in_order,
-    trace,
 )
 from fastkf._fit.prepare.projection import PINS
 from fastkf._fit.prepare.selection import drop_ambiguous, drop_steep_end, drop_strays
 from fastkf._fit.prepare.summary import UNUSED, Order, Prepared, station_of
 from fastkf._fit.thresholds import MAX_HITS, MIN_COORDINATES, STRAY_GAP
-from fastkf._lanes import Structs, inline_kernel, kernel, prefetch, stage, unsigned
+from fastkf._lanes import Structs, inline_kernel, kernel, stage, unsigned
 from fastkf._measurements.table import NO_PLANE
 from fastkf._status import Flag, Status
 
-HITS_AHEAD = 128  # whose memory is asked for: the CPU cannot foresee a walk back along each track
 NEEDS_DIGITS = -1  # in place of a status: the track is to be fitted in a higher precision
 NOT_TAKEN = -2  # likewise: the present attempt leaves the track alone
 
@@ -39,58 +37,11 @@ def _fault(order: Order, hits: Structs) -> int:
 
 
 @inline_kernel
-def _number_nodes(
-    track: np.void, order: Order, flight: int, prepared: Prepared, layout: Layout, finest: float
-) -> bool:
-    """Give each hit its node. Two hits at one place share one if their views differ.
-
-    Returns whether the track never measures a view of a station twice. It gives up, with False, at
-    a step against the `flight`, and at a hit that is bad or has a precision beyond `finest`.
-    """
-    hits, planes, node_of = prepared.hits, layout.planes, prepared.node_of
-    end = planes[unsigned(max(hits[order[-1]]["plane"], 0))]["boundary"]
-    latest, off_station = -1, 0.0
-    extra_nodes = extra_hits = taken = seen = repeated = points = 0
-    for i in range(len(order) - 1, -1, -1):
-        row = order[unsigned(i)]
-        hit = hits[row]
-        prefetch(hits, row + HITS_AHEAD)
-        if hit["status"] != Status.OK.value or _is_finer(hit, finest):
-            return False
-        plane, views = planes[unsigned(hit["plane"])], hit["views"] + 0
-        cells = (end - plane["boundary"]) * flight
-        if cells > latest:
-            latest, taken, seen = cells, views, views
-        elif cells == latest:
-            after = hits[order[unsigned(i + 1)]]
-            if taken & views or hit["plane"] != after["plane"] or hit["dz"] != after["dz"]:
-                extra_nodes, taken = extra_nodes + 1, 0
-            repeated, taken, seen = repeated | seen & views, taken | views, seen | views
-            extra_hits += 1
-        else:
-            return False
-        node_of[row], points = cells + extra_nodes, points + (views == BOTH_VIEWS)
-        off_station += abs(plane["rise"] + hit["dz"])
-
-    first, last = station_of(hits[order[0]], layout), station_of(hits[order[-1]], layout)
-    track["used"], track["points"] = len(order), points
-    track["nodes"], track["uneven"] = latest + extra_nodes + 1, extra_nodes + off_station > 0
-    track["first_station"], track["last_station"] = first, last
-    track["empty_stations"] = abs(first - last) + 1 - (len(order) - extra_hits)
-    return repeated == 0
-
-
-@inline_kernel
-def _is_finer(hit: np.void, precision: float) -> bool:
-    return hit["precision"][0] > precision or hit["precision"][1] > precision
-
-
-@inline_kernel
 def _takes_all(
     track: np.void, order: Order, flight: int, prepared: Prepared, layout: Layout, options: Options
 ) -> bool:
     """Number the nodes of a track that needs no selection of its hits; False for any other."""
-    if not _number_nodes(track, order, flight, prepared, layout, options.finest_precision):
+    if not number_nodes(track, order, flight, prepared, layout) <= options.finest_precision:
         return False
     track["flight"], track["final_station"] = flight, track["last_station"]
     return not (options.robust and track["empty_stations"] >= STRAY_GAP)
@@ -135,7 +86,7 @@ def _select(
         return Status.TOO_FEW_HITS.value
     if used < turn:
         track["flags"] |= Flag.HITS_IGNORED.value
-    _number_nodes(track, order[:used], flight, prepared, layout, np.inf)
+    number_nodes(track, order[:used], flight, prepared, layout)
     return Status.OK.value
 
 
@@ -150,13 +101,13 @@ def _untangle(
     path: Path,
 ) -> int:
     """Check, order, select and number the hits of any track. Returns a status."""
-    hits, too_fine = prepared.hits, False
-    for i, row in enumerate(order):
-        if hits[row]["status"] != Status.OK.value:
+    hits, finest, start = prepared.hits, 0.0, order[0]
+    for i in range(len(order)):  # they are still as they were given
+        hit = hits[unsigned(start + i)]
+        if hit["status"] != Status.OK.value:
             return _fault(order, hits)
-        too_fine |= _is_finer(hits[row], options.finest_precision)
-        trace(path, i, hits[row], layout)
-    if too_fine:
+        finest = finer(finest, hit)
+    if finest > options.finest_precision:
         return NEEDS_DIGITS
     flight, done = put_in_order(order, hits, path, layout, options.direction)
     if flight == 0:
@@ -177,7 +128,7 @@ def _summarise(
         return Status.TOO_FEW_HITS.value
     first = end_point(order, hits, layout, 0, 1)
     keep_chord(track, first, end_point(order, hits, layout, len(order) - 1, -1), layout)
-    track["group"] = steepness(hits[order[len(order) * 2 // 3]], hits[order[-1]], layout)
+    track["group"] = steepness(track)
     return Status.OK.value
 
 
@@ -189,11 +140,8 @@ def prepare_track(
 
     `cuts` is how many times its end is to be cut off.
     """
-    track, start, stop = (
-        prepared.tracks[index],
-        prepared.offsets[index],
-        prepared.offsets[index + 1],
-    )
+    track, start = prepared.tracks[unsigned(index)], prepared.offsets[unsigned(index)]
+    stop = prepared.offsets[unsigned(index + 1)]
     order, hits = prepared.order[start:stop], prepared.hits
     track["flags"] = track["tangled"] = track["written"] = track["nodes"] = 0
     track["curl_loss"] = 0.0
@@ -205,8 +153,8 @@ def prepare_track(
         order[unsigned(i)] = start + i
 
     # Most tracks come in the order of flight, and all their hits are taken.
-    flight = 1 if hits[stop - 1]["plane"] > hits[start]["plane"] else -1
-    as_given = not cuts and is_in_order(order, hits, flight, options.direction)
+    flight = 0 if cuts else flight_as_given(hits, start, stop, layout)
+    as_given = flight != 0 and is_in_order(order, hits, flight, options.direction)
     if not (as_given and _takes_all(track, order, flight, prepared, layout, options)):
         status = _untangle(track, order, prepared, layout, options, cuts, path)
         if status != Status.OK.value:
