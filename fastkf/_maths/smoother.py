@@ -47,7 +47,7 @@ def _direction(measured: Measurement, size: int) -> Vector:
     return (measured.cos, measured.sin, *[0.0] * (size - 2))
 
 
-def _vector_back(vector: Vector, node: Filtered, residuals: list[Real]) -> Vector:
+def _vector_back(vector: Vector, node: Filtered, residuals: Sequence[Real]) -> Vector:
     """F^T (vector + H^T excess). The sums are ordered so that they hardly wait for one another."""
     excesses: list[tuple[Measurement, Real]] = []
     for (measured, innovation), residual in zip(node.updates[::-1], residuals[::-1], strict=True):

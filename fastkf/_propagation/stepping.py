@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from numba import types
 
-from fastkf._lanes import Lanes, Mask, Real, any_lane, dense, inline, inline_kernel, where
+from fastkf._lanes import Lanes, Mask, Real, Truth, any_lane, dense, inline, inline_kernel, where
 from fastkf._lanes.decorators import inline_kernel_by_type
 from fastkf._maths.matrix import Matrix, Vector, add_scaled, scaled
 from fastkf._propagation.runge_kutta import Step, generator_size, take_step
@@ -56,7 +56,7 @@ def _limited_step(state: Vector, remaining: Lanes, passage: Passage, medium: Med
     return take_step(state, here, length, start, coverage, cell, heading, medium)
 
 
-def _is_gentle(f_prime: Matrix, length: Lanes) -> Mask:
+def _is_gentle(f_prime: Matrix, length: Lanes) -> Truth:
     """Whether holding F' constant over this length leaves errors of about 1e-3 in F."""
     turning2, slowing = generator_size(scaled(f_prime, length))
     return (turning2 < MAX_MERGED_SIZE**2) & (slowing < MAX_MERGED_SIZE)

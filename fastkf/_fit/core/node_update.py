@@ -145,10 +145,10 @@ def filter_node(
     sensitivity: Vector = dense(history.sensitivity[:size], sums.chi2)
     innovations = []
     for view, each in enumerate(measured):
-        gain = history.innovation(view, each, size).gain
+        column = history.innovation(view, each, size).gain
         each = each._replace(value=dot((-each.cos, -each.sin), reference[:2], each.value))
         offset, sensitivity, sums, kept = update_vectors(
-            offset, sensitivity, sums, each, gain, weights[view]
+            offset, sensitivity, sums, each, column, weights[view]
         )
         innovations += [kept.residual, kept.sensitivity]
     history.offset, history.sensitivity, history.innovations = offset, sensitivity, innovations

@@ -8,7 +8,6 @@ The field is looked up along the filter's running estimate, or along the last ro
 from typing import NamedTuple
 
 from fastkf._constants import KAPPA
-from fastkf._detector.field.lookup import field_at, prefetch_field
 from fastkf._fit import thresholds as limits
 from fastkf._fit.core.block import (
     Block,
@@ -32,6 +31,19 @@ from fastkf._fit.core.prior import diagonal_prior, one_radian, slope_variance_of
 from fastkf._fit.hypotheses.outliers import keep_hit_chi2
 from fastkf._fit.hypotheses.stop import ends_inside, range_is_sharp, residual_range
 from fastkf._fit.inputs import Options
+from fastkf._fit.seed.guess import (
+    Course,
+    Crossed,
+    Guess,
+    Place,
+    course_at,
+    field_in,
+    guess_afresh,
+    guessed_momentum,
+    guessed_qop,
+    look_up_field,
+    prefetch_at_hit,
+)
 from fastkf._lanes import (
     Index,
     Lanes,
@@ -40,7 +52,6 @@ from fastkf._lanes import (
     Switch,
     Truth,
     any_lane,
-    clip,
     dense,
     floor,
     inline,
@@ -56,7 +67,6 @@ from fastkf._maths.smoother import Adjoint, smoothed_covariance, smoothed_offset
 from fastkf._noise.mankel import scattering_from_moments
 from fastkf._propagation.cell_crossing import drift_matrix
 from fastkf._propagation.motion import lorentz, noise_rate, slope_variance
-from fastkf._propagation.step_size import secant_of
 from fastkf._propagation.tables import (
     Cell,
     HighlandTerms,
@@ -77,31 +87,13 @@ class SeedSetup(NamedTuple):
     bounds: tuple[float, ...]  # as in `Layout`
 
 
-class Guess(NamedTuple):
-    """What one round of the seed assumes."""
-
-    stopping: Mask
-    momentum: Lanes  # GeV at the last hit, if not stopping
-    per_loss: Lanes  # what it then loses, over a minimum-ionising particle
-    follows: Mask  # whether it looks the field up along the reference
-
-
-class Course(NamedTuple):
-    """Where the track runs at a node."""
-
-    line: Vector  # x and y in the field map's frame, tx and ty
-    secant: Lanes
-
-
 class Progress(NamedTuple):
     terms: Chi2Terms
-    z: Lanes
-    mip_loss: Lanes  # left to a particle that stops; else crossed since the last hit
+    place: Place
+    crossed: Crossed
     bending: Lanes  # rad^2, summed over the cells
     false_bending: Lanes  # the same, of what the slopes' errors fake in a field along z
     field2: Vector  # T^2, summed over the cells: across z, and along it
-    loss_in_z: Lanes  # crossed since the last hit
-    moments: Vector  # 0, 1 and 2 of that, over the z that is magnetised
 
 
 class SeedResult(NamedTuple):
@@ -114,11 +106,6 @@ class SeedResult(NamedTuple):
     bends: Mask  # whether the track runs across the field at all
     field2: Vector  # as in `Progress`
     worst_chi2: Lanes  # of a hit; only while annealing
-
-
-def _momentum(guess: Guess, mip_loss: Lanes, medium: Medium) -> Lanes:
-    free = guess.momentum + guess.per_loss * mip_loss
-    return where(guess.stopping, momentum_of_range(medium.ranges, mip_loss)[0], free)
 
 
 @inline
@@ -142,62 +129,12 @@ def _start(
     zero = dense(0.0, slope)
     terms = filter_node(block, memory, 0, ORIGIN, prior, Chi2Terms(zero, zero, zero))[0]
     z, mip_loss = track.origin[2] + Node(block, 0).rise, where(stopping, left.mip_loss, 0.0)
-    qop = 1 / _momentum(guess, mip_loss + track.loss_in_z * track.chord_secant, medium)
+    qop = 1 / guessed_momentum(guess, mip_loss + track.loss_in_z * track.chord_secant, medium)
     highland = highland_terms(
         qop, track.chord_secant, track.finest_variance, track.gaps, medium.mass
     )
-    return Progress(terms, z, mip_loss, zero, zero, (zero,) * 2, zero, (zero,) * 3), guess, highland
-
-
-@inline
-def _course(
-    block: Block, memory: FilterMemory, k: Index, guess: Guess, annealing: Switch
-) -> Course:
-    track = Track(block)
-    running = dense(History(memory.history, k).offset[:4], track.flight)
-    x, y, *slope = where(guess.follows & is_live(block, k), Node(block, k).reference, running)
-    # An outlier makes the filter's slope steep, and so the scattering wide enough to excuse it.
-    slope = slope if annealing is None else list(track.middle_slope)
-    bounded = (clip(t, -limits.MAX_SLOPE, limits.MAX_SLOPE) for t in slope)
-    line = (track.origin[0] + x, track.origin[1] + y, *bounded)
-    return Course(line, secant_of(line))
-
-
-@inline
-def _look_up_field(
-    block: Block, course: Course, z: Lanes, cell: Cell, medium: Medium, skip: Real, lanes: Mask
-) -> None:
-    """For the middle of `cell`, after `skip` cells like it."""
-    track, (x, y, tx, ty) = Track(block), course.line
-    dz = -track.flight * (cell.lead + cell.core / 2 + skip * (cell.lead + cell.core + cell.trail))
-    field = field_at(medium.field, x + tx * dz, y + ty * dz, z + dz, dense(1.0, dz))
-    track.field_ahead = where(lanes, field.value, track.field_ahead)
-
-
-def _guessed_qop(
-    course: Course, at: Progress, cell: Cell, guess: Guess, medium: Medium, skip: float
-) -> Lanes:
-    """Its size, at the same place."""
-    mip_loss = at.mip_loss + cell.mip_loss * cell.core * (skip + 0.5) * course.secant
-    return 1 / _momentum(guess, mip_loss, medium)
-
-
-@inline
-def _enter(
-    block: Block, k: Index, course: Course, at: Progress, cell: Cell, guess: Guess, medium: Medium
-) -> Mask:
-    """Guess afresh in the lanes where this cell is not like the last, which are returned."""
-    track, fresh = Track(block), kind_at(block, k) != kind_at(block, k - 1)
-    track.qop_ahead = where(
-        fresh, _guessed_qop(course, at, cell, guess, medium, 0.0), track.qop_ahead
-    )
-    return fresh
-
-
-@inline
-def _field_in(block: Block, cell: Cell, medium: Medium) -> Vector:
-    bx, by, bz = where(cell.magnetised > 0, Track(block).field_ahead, (0.0,) * 3)
-    return bx, by, 0.0 if medium.field.values.ndim == 3 else bz
+    crossed = Crossed(zero, (zero,) * 3)
+    return Progress(terms, Place(z, mip_loss), crossed, zero, zero, (zero, zero)), guess, highland
 
 
 @inline
@@ -220,7 +157,7 @@ def _advance(
 ) -> Progress:
     track, ((_, _, tx, ty), secant) = Track(block), course
     flight, qop = track.flight, track.qop_ahead
-    track.qop_ahead = _guessed_qop(course, before, nominal, guess, medium, 1.0)
+    track.qop_ahead = guessed_qop(course, before.place, nominal, guess, medium, 1.0)
 
     from_middle, from_entry = cell.trail + cell.core / 2, cell.trail + cell.core
     turn = -KAPPA * cell.core * qop * secant
@@ -252,38 +189,17 @@ def _advance(
     source = (*add_scaled((0.0, 0.0), -flight * from_middle, bend), *bend)
     prediction = Prediction(drift_matrix(dz, 4), noise, ORIGIN, source)
     terms = filter_node(block, memory, k, ORIGIN, prediction, before.terms)[0]
-    mip_loss = before.mip_loss + cell.mip_loss * cell.core * secant
-    across, along = before.field2
-    field2 = dense((dot(field[:2], field[:2], across), along + field[2] * field[2]), dz)
-    middle = before.loss_in_z + cell.mip_loss * cell.core / 2
-    moments = add_scaled(
-        before.moments, cell.magnetised * cell.core, (1.0, middle, middle * middle)
-    )
-    loss_in_z = before.loss_in_z + cell.mip_loss * cell.core
-    return Progress(
-        terms, before.z + dz, mip_loss, bending, false_bending, field2, loss_in_z, moments
-    )
-
-
-@inline
-def _prefetch(block: Block, k: Index, medium: Medium) -> None:
-    if block.stereo is None:
-        prefetch_field(
-            medium.field, *add_scaled(Track(block).origin[:2], 1.0, Node(block, k).value)
-        )
-
-
-def _quarter_points(last: Progress) -> Vector:
-    """Of the part of the track that lies in the field: the share of the material behind each."""
-    mean, square = (each / last.moments[0] for each in last.moments[1:])
-    reach = sqrt(maximum(square - mean * mean, 0.0) * (12 / 16))  # as for an even spread
-    return tuple(clip((mean + way * reach) / last.loss_in_z, 0.0, 1.0) for way in (-1, 1))
+    z, mip_loss = before.place
+    place = Place(z + dz, mip_loss + cell.mip_loss * cell.core * secant)
+    squares = dot(field[:2], field[:2]), field[2] * field[2]
+    field2: Vector = dense(add_scaled(before.field2, 1.0, squares), dz)
+    return Progress(terms, place, before.crossed.with_cell(cell), bending, false_bending, field2)
 
 
 @inline
 def _solve(first: Progress, last: Progress, guess: Guess, medium: Medium) -> SeedResult:
-    low, high = (_momentum(guess, each.mip_loss, medium) for each in (first, last))
-    losses = add_scaled((0.0, 0.0), high - low, _quarter_points(last))
+    low, high = (guessed_momentum(guess, each.place.mip_loss, medium) for each in (first, last))
+    losses = add_scaled((0.0, 0.0), high - low, last.crossed.quarter_points())
     mean_qop = 1 / sqrt((low + losses[0]) * (low + losses[1]))
     prior = mean_qop * medium.ranges.lowest_momentum  # it keeps q/p finite where there is no field
     variance = 1 / (last.terms.information + prior * prior)
@@ -344,25 +260,26 @@ def fit_linear(
     while k < nodes:
         kind = kind_at(block, k)
         cell = with_scattering_energy(load_cell(medium, kind, kind >= 0), term)
-        course, magnetised = _course(block, memory, k - 1, guess, annealing), cell.magnetised > 0
-        lanes = _enter(block, k, course, progress, cell, guess, medium) & magnetised
+        course, magnetised = course_at(block, memory, k - 1, guess, annealing), cell.magnetised > 0
+        lanes = guess_afresh(block, k, course, progress.place, cell, guess, medium) & magnetised
         if any_lane(lanes):
-            _look_up_field(block, course, progress.z, cell, medium, 0.0, lanes)
+            look_up_field(block, course, progress.place, cell, medium, 0.0, lanes)
         while k < nodes and not any_lane(kind_at(block, k) != kind):
             leg, stop = _stretched(block, k, cell), nodes if level else k + 1
             while k < stop and not any_lane(kind_at(block, k) != kind):
-                course = _course(block, memory, k - 1, guess, annealing)
-                field = _field_in(block, cell, medium)
+                course = course_at(block, memory, k - 1, guess, annealing)
+                field = field_in(block, cell, medium)
                 if any_lane(magnetised):
-                    _look_up_field(block, course, progress.z, cell, medium, 1.0, magnetised)
+                    look_up_field(block, course, progress.place, cell, medium, 1.0, magnetised)
                 progress = _advance(
                     block, memory, k, progress, course, field, cell, leg, guess, medium
                 )
                 k += 1
                 if k % 2:
-                    _prefetch(block, min(k + PREFETCH_NODES, nodes - 1), medium)
+                    prefetch_at_hit(block, min(k + PREFETCH_NODES, nodes - 1), medium)
     result = _solve(first, progress, guess, medium)
-    later = zero_adjoint((progress.z, progress.z, progress.z, progress.z), annealing)
+    z = progress.place.z
+    later = zero_adjoint((z, z, z, z), annealing)
     for k in range(nodes - 1, -1, -1):
         later, result = _smooth(block, memory, k, later, result)
     return result
