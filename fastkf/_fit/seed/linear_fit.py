@@ -99,13 +99,19 @@ class Progress(NamedTuple):
 class SeedResult(NamedTuple):
     scale: Lanes  # the signed factor on the guessed |q/p|
     variance: Lanes
-    mean_qop: Lanes  # geometric, of two points about where the bending is measured
-    losses: Vector  # GeV, from each of those points to the last hit
-    loss: Lanes  # from the first hit
+    momentum: Lanes  # GeV: the guess at the last hit
+    loss: Lanes  # from the first hit to the last
+    in_field: Vector  # the shares of it after the quarter points of the track's part in the field
     stopping: Mask
     bends: Mask  # whether the track runs across the field at all
     field2: Vector  # as in `Progress`
     worst_chi2: Lanes  # of a hit; only while annealing
+
+
+def mean_qop(momentum: Lanes, loss: Lanes, shares: Vector = (0.25, 0.75)) -> Lanes:
+    """The geometric mean of |q/p| at two points: by default those where a sagitta weighs most."""
+    late, early = (momentum + share * loss for share in shares)
+    return 1 / sqrt(late * early)
 
 
 @inline
@@ -199,22 +205,14 @@ def _advance(
 @inline
 def _solve(first: Progress, last: Progress, guess: Guess, medium: Medium) -> SeedResult:
     low, high = (guessed_momentum(guess, each.place.mip_loss, medium) for each in (first, last))
-    losses = add_scaled((0.0, 0.0), high - low, last.crossed.quarter_points())
-    mean_qop = 1 / sqrt((low + losses[0]) * (low + losses[1]))
-    prior = mean_qop * medium.ranges.lowest_momentum  # it keeps q/p finite where there is no field
+    # The prior keeps q/p finite where there is no field.
+    prior = mean_qop(low, high - low) * medium.ranges.lowest_momentum
     variance = 1 / (last.terms.information + prior * prior)
     bends = last.bending >= limits.FALSE_BENDING * last.false_bending
     scale = last.terms.pull * variance
+    in_field, zero = last.crossed.quarter_points(), dense(0.0, low)
     return SeedResult(
-        scale,
-        variance,
-        mean_qop,
-        losses,
-        high - low,
-        guess.stopping,
-        bends,
-        last.field2,
-        dense(0.0, low),
+        scale, variance, low, high - low, in_field, guess.stopping, bends, last.field2, zero
     )
 
 
@@ -250,7 +248,7 @@ def fit_linear(
 ) -> SeedResult:
     """Set the nodes' references. With `annealing`, also each hit's chi2.
 
-    The references are in mm. The result's `scale` is a pure number, its `mean_qop` in 1/GeV.
+    The references are in mm. The result's `scale` is a pure number.
     """
     medium = setup.medium
     first, guess, term = _start(

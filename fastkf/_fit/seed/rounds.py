@@ -24,7 +24,7 @@ from fastkf._fit.hypotheses.stop import ends_inside, range_is_sharp, residual_ra
 from fastkf._fit.inputs import Layout, Options, Setup
 from fastkf._fit.prepare.crossings import follow_reference
 from fastkf._fit.prepare.summary import Prepared
-from fastkf._fit.seed.linear_fit import SeedResult, SeedSetup, fit_linear
+from fastkf._fit.seed.linear_fit import SeedResult, SeedSetup, fit_linear, mean_qop
 from fastkf._lanes import (
     Index,
     Lanes,
@@ -44,7 +44,7 @@ from fastkf._lanes import (
     stage,
     where,
 )
-from fastkf._maths.matrix import Vector
+from fastkf._maths.matrix import Vector, add_scaled
 from fastkf._propagation.tables import Medium, load_cell
 
 
@@ -88,7 +88,9 @@ def _cool(block: Block, result: SeedResult, waits: Mask) -> tuple[Lanes, Lanes, 
     track.hottest = where(waits, track.hottest, where(goes_on, temperature / limits.COOLING, 0.0))
     # A soft track scatters more than was guessed, which would make all its hits look wrong. In
     # thick material it would have stopped instead.
-    softest = (abs(result.scale) - 2 * sqrt(result.variance)) * result.mean_qop
+    softest = (abs(result.scale) - 2 * sqrt(result.variance)) * mean_qop(
+        result.momentum, result.loss
+    )
     momentum = 1 / maximum(softest, 1 / track.seed_momentum)
     momentum = clip(momentum, track.seed_momentum / 3, track.seed_momentum)
     track.seed_momentum = where(
@@ -109,12 +111,18 @@ def _no_lanes(block: Block) -> Mask:
     return dense(False, Track(block).nodes)
 
 
+def _scaled_qop(result: SeedResult, scale: Lanes, lowest: Lanes) -> Lanes:
+    """q/p at the last hit, for a track that bends `scale` times as much as the guess."""
+    guessed = mean_qop(result.momentum, result.loss, result.in_field)
+    return end_qop(scale * guessed, add_scaled((0.0, 0.0), result.loss, result.in_field), lowest)
+
+
 @inline
 def _improve_guess(block: Block, result: SeedResult, medium: Medium) -> None:
     """Move the guessed momentum as far as it takes to come within a sigma of the fitted one."""
     track, size, error = Track(block), abs(result.scale), sqrt(result.variance)
-    mean_qop = clip(dense(1.0, size), size - error, size + error) * result.mean_qop
-    qop = end_qop(mean_qop, result.losses, momentum_floor(track, medium.ranges))
+    scale = clip(dense(1.0, size), size - error, size + error)
+    qop = _scaled_qop(result, scale, momentum_floor(track, medium.ranges))
     track.seed_momentum = where(result.bends & ~result.stopping, 1 / qop, track.seed_momentum)
 
 
@@ -125,14 +133,15 @@ def _choose_mode(
     track, end, error = Track(block), Node(block, 0).reference, sqrt(result.variance)
     left, lowest = residual_range(track, end, medium.ranges), momentum_floor(track, medium.ranges)
     curves = abs(result.scale) > limits.CLEAR_BENDING * error
-    unmeasurable = ((error * result.mean_qop > options.straight_above) & ~curves) | ~result.bends
+    qop_error = error * mean_qop(result.momentum, result.loss)
+    unmeasurable = ((qop_error > options.straight_above) & ~curves) | ~result.bends
     straight = unmeasurable | (track.coordinates < limits.MIN_COORDINATES + 1)
     track.seed_lack = where(result.stopping, (1 - abs(result.scale)) / error, 0.0)
     inside, sharp = ends_inside(track, end, bounds), range_is_sharp(track, left)
     stopped = inside & sharp & (track.seed_lack < limits.NOT_STOPPED)
     track.stop_by_curvature = where(inside & ~sharp, dense(1.0, error), 0.0)
     track.mode = where(straight, STRAIGHT, where(stopped, dense(STOPPED, error), FREE))
-    curved = end_qop(result.scale * result.mean_qop, result.losses, lowest)
+    curved = _scaled_qop(result, result.scale, lowest)
     track.qop = qop = where(
         straight,
         1 / maximum(options.assumed_momentum - result.loss, lowest),

@@ -71,3 +71,20 @@ def test_leaving_the_live_area_is_no_stop_and_leaves_no_trace(outline):
     np.testing.assert_allclose(core_width(pulls(tracks, events)), 1, atol=0.15)
     free = fastkf.Fitter(detector, truncated=True).fit(events)
     assert np.nanquantile(distance(tracks, free)[~stopped], 0.9) < 0.05
+
+
+def test_a_muon_that_stops_just_inside_a_magnet_has_the_momentum_of_its_range():
+    """Most of its way has no field, so that its bending alone says little."""
+    plane = Plane(sigma=8.0)
+    absorber, magnet = (Slab("iron", 50.0, magnetised=each) for each in (False, True))
+    detector = fastkf.Detector(
+        [plane, *[absorber, plane] * 20, *[magnet, plane] * 10],
+        field=fastkf.UniformField(0, 1.5, 0),
+    )
+    hits = fastkf.simulate(
+        300, detector, p=(1.4, 1.6), cos_theta=(0.99, 1), vertex=(0, 0, -1), seed=2
+    )
+    tracks = fastkf.fit(hits, detector)
+    inside = tracks["nhit"] >= 23
+    assert inside.sum() > 100
+    assert has(tracks, Flag.STOPPED)[inside].mean() > 0.9
