@@ -252,15 +252,20 @@ def measurements(block: Block, k: Index) -> list[Measurement]:
     node, live = Node(block, k), is_live(block, k)
     precisions = [where(live, precision, 0.0) for precision in node.precision]
     axes = ((1.0, 0.0), (0.0, 1.0)) if block.stereo is None else (node.cos, node.sin)
-    both = list(map(Measurement, *axes, node.value, precisions))
-    return [both[0], NO_MEASUREMENT] if block.stereo == ONE_VIEW else both
+    return list(map(Measurement, *axes, node.value, precisions))
+
+
+def to_filter(block: Block, k: Index) -> list[Measurement]:
+    """The `measurements`, with a view that no node has as `NO_MEASUREMENT`."""
+    first, second = measurements(block, k)
+    return [first, NO_MEASUREMENT if block.stereo == ONE_VIEW else second]
 
 
 def recall(block: Block, history: History, k: Index, transport: Matrix) -> Filtered:
     size = len(transport)
     updates = [
         (measured, history.innovation(view, measured, size))
-        for view, measured in enumerate(measurements(block, k))
+        for view, measured in enumerate(to_filter(block, k))
         if measured is not NO_MEASUREMENT
     ]
     return Filtered(

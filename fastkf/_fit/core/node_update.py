@@ -10,6 +10,7 @@ from fastkf._fit.core.block import (
     Node,
     is_live,
     measurements,
+    to_filter,
 )
 from fastkf._fit.thresholds import MAX_SLOPE
 from fastkf._lanes import (
@@ -126,11 +127,9 @@ def filter_node(
             _predict_row(history, History(memory.history, k - 1), prediction, i, copy)
         if i == 1:  # the divisions then run beside the other rows
             positions = tuple(tuple(map(held, row[:2])) for row in predicted[:2])
-            history.weights, coupling, inflation = update_weights(
-                positions, *measurements(block, k)
-            )
+            history.weights, coupling, inflation = update_weights(positions, *to_filter(block, k))
 
-    measured = measurements(block, k)
+    measured = to_filter(block, k)
     weights = [history.innovation(view, each, size).weight for view, each in enumerate(measured)]
     columns = gain_columns(predicted, measured[0], measured[1], coupling)
     for i in range(size):

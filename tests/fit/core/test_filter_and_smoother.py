@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag
-from tracks import KAPPA, STATE, distance, errors, geant4, stack, states, unpacked
+from tracks import KAPPA, STATE, assert_identical, distance, errors, geant4, stack, states, unpacked
 
 import fastkf
 from fastkf import Fitter, Slab, UniformField
+from fastkf._fit.inputs import ONE_VIEW
 from fastkf._fit.thresholds import PRIOR_WIDTH
+from fastkf._lanes.decorators import KnownTypes
 
 PLANES, PLATE, SIGMA = 25, 56.0, 2.0
 FIELD = (0.3, 1.5, 0.0)
@@ -139,3 +141,12 @@ def test_150_planes_of_5_micrometres_keep_the_covariance_positive(precision):
     sigma = errors(tracks)
     assert np.linalg.eigvalsh(unpacked(tracks["cov"]) / sigma[:, None] / sigma[..., None]).min() > 0
     np.testing.assert_allclose(sigma[:, :2], 0.005, rtol=0.02)
+
+
+def test_skipping_the_second_view_changes_no_bit():
+    hits, options = geant4("minos_like"), {"smooth": True, "robust": True, "scattering": True}
+    quick, general = (Fitter("minos-like", **options) for _ in range(2))
+    assert all(setup.stereo == ONE_VIEW for setup in quick._plan.setups)
+    setups = tuple(setup._replace(stereo=True) for setup in general._plan.setups)
+    general._plan = general._plan._replace(setups=setups, machine_code=KnownTypes())
+    assert_identical(quick.fit(hits), general.fit(hits))
