@@ -9,6 +9,7 @@ import numpy as np
 
 from fastkf._constants import HIGHLAND_ENERGY
 from fastkf._detector.detector import Detector
+from fastkf._detector.field.lookup import FieldTable
 from fastkf._detector.particle import Particle
 from fastkf._detector.surface_tables import surface_tables
 from fastkf._errors import InputError
@@ -141,6 +142,13 @@ def _with_surroundings(
     ]
 
 
+def _seed_stride(table: FieldTable) -> float:
+    """The longest cell in the field. In a solenoid each kink turns the next, so it stays short."""
+    mean = table.values.mean(axis=(0, 1))
+    is_solenoid = mean.ndim == 2 and np.linalg.norm(mean[:, 2]) > np.linalg.norm(mean[:, :2])
+    return field_stride(table, 0.0 if is_solenoid else SEED_FIELD_ERROR)
+
+
 def _scatters_in_one_place(pieces: list[Piece]) -> bool:
     """Then the gap's Q is nearly singular: a kink fixes the displacement that goes with it."""
     weights = np.array([radiation_lengths([piece]) for piece in pieces])
@@ -156,7 +164,7 @@ def _scatters_in_one_place(pieces: list[Piece]) -> bool:
 @functools.lru_cache(maxsize=8)
 def fit_geometry(detector: Detector, particle: Particle) -> FitGeometry:
     stations, (low, high) = _stations(detector), _stack_ends(detector)
-    z, stride = stations["z"], field_stride(detector.field._table, SEED_FIELD_ERROR)
+    z, stride = stations["z"], _seed_stride(detector.field._table)
     stretches = [pieces_between(detector, *ends) for ends in itertools.pairwise([low, *z, high])]
     cuts = [cut_up(pieces, stride) for pieces in stretches[1:-1]]
     stations["boundary"][1:] = np.cumsum([len(each) for each in cuts])

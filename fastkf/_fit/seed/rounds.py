@@ -123,7 +123,8 @@ def _improve_guess(block: Block, result: SeedResult, medium: Medium) -> None:
     track, size, error = Track(block), abs(result.scale), sqrt(result.variance)
     scale = clip(dense(1.0, size), size - error, size + error)
     qop = _scaled_qop(result, scale, momentum_floor(track, medium.ranges))
-    track.seed_momentum = where(result.bends & ~result.stopping, 1 / qop, track.seed_momentum)
+    across, along = result.field2  # along z, a round's momentum is too rough to build on
+    track.seed_momentum = where((across > along) & ~result.stopping, 1 / qop, track.seed_momentum)
 
 
 @inline
