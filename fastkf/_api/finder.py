@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastkf._api.fitted_columns import hit_columns, track_columns
 from fastkf._api.hit_arrays import FlatHits
 from fastkf._api.plan import Plan
-from fastkf._api.run_fit import Fitted, hit_columns, track_columns
+from fastkf._api.run_fit import Fitted
 from fastkf._api.tracks import Tracks
 from fastkf._checks import number
 from fastkf._detector.detector import Detector

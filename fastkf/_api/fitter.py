@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 
 from fastkf._api.events import vertex_options, with_events
 from fastkf._api.finder import Finder, finding_options, found_tracks
+from fastkf._api.fitted_columns import FittedColumns, hit_columns
 from fastkf._api.hit_arrays import FlatHits, column_names, flatten_hits, only_columns
 from fastkf._api.mending import fit_and_mend
 from fastkf._api.plan import make_plan
-from fastkf._api.run_fit import FittedColumns, fit_hits, hit_columns
+from fastkf._api.run_fit import fit_hits
 from fastkf._api.state_at_z import extrapolate_tracks
 from fastkf._api.tracks import Tracks
 from fastkf._api.under_test import FittedTracks, UnderTest, dut_options

@@ -3,8 +3,9 @@
 import numpy as np
 
 from fastkf._api.finder import Found
+from fastkf._api.fitted_columns import track_columns
 from fastkf._api.plan import Plan
-from fastkf._api.run_fit import Fitted, fit_measurements, track_columns
+from fastkf._api.run_fit import Fitted, fit_measurements
 from fastkf._lanes import Indices
 from fastkf._maths.jagged import list_numbers, offsets_of, select_lists
 from fastkf._measurements.table import Measurements

@@ -6,7 +6,7 @@ from helices import Telescope, Z, beam, in_field, pixels, uniform
 from tracks import DATA, assert_identical, distance, errors, geant4
 
 import fastkf
-from fastkf._api import run_fit
+from fastkf._api import fitted_columns
 from fastkf._fit.columns import ROW
 
 FIELD = (0.0, 0.1, 0.0)
@@ -18,7 +18,9 @@ def in_float64(fitter):
 
 
 def passes(monkeypatch, hits, detector):
-    monkeypatch.setitem(run_fit._PLACES, "passes", (run_fit._PLACES["status"][0], ROW.passes))
+    monkeypatch.setitem(
+        fitted_columns._PLACES, "passes", (fitted_columns._PLACES["status"][0], ROW.passes)
+    )
     return fastkf.fit(hits, detector)["passes"]
 
 
