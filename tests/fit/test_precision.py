@@ -61,3 +61,19 @@ def test_a_soft_end_starts_no_see_saw_of_the_charge(monkeypatch):
     hits = fastkf.simulate(400, "minos-like", p=(5, 8), cos_theta=(0.95, 1), seed=3)
     leaves = fastkf.fit(hits, "minos-like")["flags"] == 0
     assert passes(monkeypatch, hits, "minos-like")[leaves].max() < 8
+
+
+@pytest.mark.parametrize("precision", ["double", "single"])
+def test_a_last_hit_whose_error_in_y_says_that_it_has_none(precision):
+    rng, telescope = np.random.default_rng(7), Telescope.of_points(Z, 0.01, uniform((0, 1, 0)))
+    hits, offsets = telescope.points(telescope.draw(beam(rng, 16, 2.0), rng)[0])
+    fitter = fastkf.Fitter(in_field(pixels(), (0, 1, 0)), precision=precision)
+
+    def fit(error):
+        last, fine = hits["hit_z"] == Z[-1], np.full(offsets[-1], 0.01)
+        return fitter.fit(hits | {"hit_ex": fine, "hit_ey": np.where(last, error, fine)}, offsets)
+
+    expected, wide, endless = fit(1.0), fit(1e3), fit(1e5)
+    assert distance(wide, expected).max() < 0.01
+    assert (endless["status"] == 0).all()
+    assert ((distance(endless, expected) < 0.01) | (endless["flags"] != 0)).all()

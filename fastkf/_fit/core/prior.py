@@ -10,7 +10,7 @@ from fastkf._fit.inputs import Options
 from fastkf._fit.thresholds import NARROWEST_PRIOR, UNDETERMINED, WIDEST_PRIOR
 from fastkf._lanes import Lanes, Real, Truth, dense, minimum, sqrt, where
 from fastkf._maths.filter import Measurement
-from fastkf._maths.matrix import Matrix, Vector, dot, pack, symmetric, unpack
+from fastkf._maths.matrix import Matrix, Vector, identity, pack, propagate, symmetric, unpack
 
 MANY_HITS = 5.0  # how much less a slope's variance is guessed to be than that from two hits
 
@@ -30,20 +30,23 @@ def one_radian(end: Vector) -> Real:
     return secant2 * secant2
 
 
+def _guess(variance: Lanes, hit: Measurement, width: Real, slope: Real) -> Matrix:
+    """With narrow stereo, the last hit fixes its own coordinate far better than it does a point."""
+    own = where(variance * hit.precision > NARROWEST_PRIOR, 1 / hit.precision, variance)
+    scale = width / (hit.cos * hit.cos + hit.sin * hit.sin)
+    axes = (hit.cos, -hit.sin, 0.0, 0.0), (hit.sin, hit.cos, 0.0, 0.0), *identity(4)[2:]
+    widths = own * scale, variance * scale, slope, slope
+    diagonal = symmetric(4, lambda i, j: widths[i] if i == j else 0.0)
+    return propagate(axes, diagonal, symmetric(4, lambda i, j: 0.0))
+
+
 def choose_prior(
     track: Track, end: Vector, hit: Measurement, first_noise: Matrix, options: Options
 ) -> Matrix:
     width = options.prior_width
     scattering = minimum((first_noise[2][2] + first_noise[3][3]) * width, one_radian(end))
     slope = slope_variance_of_hits(track, track.end_variance) * (width / MANY_HITS) + scattering
-    # Between views at a small angle, the last hit fixes its own coordinate far better than a point.
-    axis, wide = (hit.cos, hit.sin, 0.0, 0.0), diagonal_prior(track.end_variance * width, slope)
-    excess = where(
-        track.end_variance * hit.precision > NARROWEST_PRIOR,
-        (track.end_variance - 1 / hit.precision) * width / dot(axis, axis),
-        0.0,
-    )
-    guess = dense(pack(symmetric(4, lambda i, j: wide[i][j] - excess * axis[i] * axis[j])), slope)
+    guess = dense(pack(_guess(track.end_variance, hit, width, slope)), slope)
     track.prior = prior = where(track.prior_is_fitted > 0, track.prior, guess)
     return unpack(prior)
 

@@ -2,7 +2,8 @@
 
 The filter and smoother solve it, for (x, y, tx, ty). Their unknown scales a guessed profile of
 q/p along the track: that of a particle that stops, if the track seems to, else a faster one.
-The field is looked up along the filter's running estimate, or along the last round's result.
+The field is looked up along the filter's running estimate, or along the last round's result;
+`guess.py` has both.
 """
 
 from typing import NamedTuple
