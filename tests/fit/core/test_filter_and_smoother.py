@@ -144,8 +144,7 @@ def test_150_planes_of_5_micrometres_keep_the_covariance_positive(precision):
 
 
 def test_skipping_the_second_view_changes_no_bit():
-    hits, options = geant4("minos_like"), {"smooth": True, "robust": True, "scattering": True}
-    quick, general = (Fitter("minos-like", **options) for _ in range(2))
+    hits, quick, general = geant4("minos_like"), Fitter("minos-like"), Fitter("minos-like")
     assert all(setup.stereo == ONE_VIEW for setup in quick._plan.setups)
     setups = tuple(setup._replace(stereo=True) for setup in general._plan.setups)
     general._plan = general._plan._replace(setups=setups, machine_code=KnownTypes())
