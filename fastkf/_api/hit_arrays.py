@@ -98,8 +98,7 @@ def _checked_offsets(offsets: Any, columns: dict[str, np.ndarray]) -> np.ndarray
     if bounds.ndim != 1 or len(bounds) == 0 or bounds.dtype.kind not in "iu":
         raise InputError("offsets must be a list of whole numbers, one more than there are tracks")
     bounds = bounds.astype(np.int64)
-    falls = len(bounds) > 2 and np.count_nonzero(bounds[1:] < bounds[:-1])
-    if falls or not 0 <= bounds.item(0) <= bounds.item(-1):
+    if bounds.item(0) < 0 or np.count_nonzero(bounds[1:] < bounds[:-1]):
         raise InputError("offsets must not be negative or fall")
     shape, *others = {column.shape for column in columns.values()}
     if others or len(shape) != 1:

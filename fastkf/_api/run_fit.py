@@ -90,8 +90,8 @@ def _new_output(offsets: Indices, plan: Plan) -> tuple[Results, HitResults]:
 
 def _fit_slice(
     hits: Measurements, cut_short: np.ndarray, plan: Plan, results: Results, per_hit: HitResults
-) -> int | None:
-    """In the plan's first precision. Returns None if all fit well, else the hits on no plane."""
+) -> tuple[bool, int]:
+    """In the plan's first precision. Returns whether all fit well, and the hits on no plane."""
     setup = plan.setups[0]
     key = setup.medium.cells.itemsize, setup.like.itemsize
     arguments = hits.offsets, hits.table, cut_short, setup, plan.solver, results, per_hit
@@ -102,15 +102,15 @@ def _fit_slice(
             own[:] = own[hits.row_of_hit]
             own[hits.row_of_hit < 0] = np.nan
     if all_good:
-        return None
+        return True, 0
     status = results.integers[ROW.status, results.first : results.first + len(hits.offsets) - 1]
     suspect = (status == Status.OFF_PLANE.value) | (status == Status.NON_FINITE.value)
-    return hits.off_plane() if suspect.any() else 0
+    return False, hits.off_plane() if suspect.any() else 0
 
 
 def _fit_in_slices(
     given: _Input, plan: Plan, threads: int | None, results: Results, per_hit: HitResults
-) -> list[int | None]:
+) -> list[tuple[bool, int]]:
     """The outcome of each `_fit_slice`. It is measured just before its fit, for the cache."""
     columns, offsets, cut_short, measure = given
     if offsets.item(-1) + TRACK_WORK * (len(offsets) - 1) < SMALLEST_SLICE_HITS:
@@ -129,9 +129,8 @@ def _fit_in_slices(
 def _fit_in_rising_precision(given: _Input, plan: Plan, threads: int | None) -> Fitted:
     """The tracks that need the next precision are redone together, so that they fill the lanes."""
     results, per_hit = _new_output(given.offsets, plan)
-    outcomes = _fit_in_slices(given, plan, threads, results, per_hit)
-    off_plane = [count for count in outcomes if count is not None]
-    if off_plane and len(plan.setups) > 1:
+    good, off_plane = zip(*_fit_in_slices(given, plan, threads, results, per_hit), strict=True)
+    if not all(good) and len(plan.setups) > 1:
         redo = needs_more_digits(results.integers, plan.setups[0].options)
         if len(redo):
             few, rows = given.chosen(redo)

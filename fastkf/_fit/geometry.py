@@ -144,12 +144,15 @@ def _with_surroundings(
 
 def _seed_stride(table: FieldTable) -> float:
     """The longest cell in the field. In a solenoid each kink turns the next, so it stays short."""
+    if not table.inverse_spacing[2]:
+        return math.inf
     mean = table.values.mean(axis=(0, 1))
-    is_solenoid = mean.ndim == 2 and np.linalg.norm(mean[:, 2]) > np.linalg.norm(mean[:, :2])
+    is_solenoid = np.linalg.norm(mean[:, 2]) > np.linalg.norm(mean[:, :2])
     return field_stride(table, 0.0 if is_solenoid else SEED_FIELD_ERROR)
 
 
-def _scatters_in_one_place(pieces: list[Piece]) -> bool:
+@functools.lru_cache(maxsize=1024)  # most stacks repeat one gap
+def _scatters_in_one_place(pieces: tuple[Piece, ...]) -> bool:
     """Then the gap's Q is nearly singular: a kink fixes the displacement that goes with it."""
     weights = np.array([radiation_lengths([piece]) for piece in pieces])
     if not weights.any():
@@ -209,7 +212,7 @@ def fit_geometry(detector: Detector, particle: Particle) -> FitGeometry:
     )
     gaps, thickness = np.diff(z), np.array([radiation_lengths(each) for each in crossed[1:-1]])
     angles = HIGHLAND_ENERGY * np.sqrt(thickness)
-    kinks = [_scatters_in_one_place(each) for each in crossed[1:-1]]
+    kinks = [_scatters_in_one_place(tuple(each)) for each in crossed[1:-1]]
     return FitGeometry(
         layout,
         tables.medium,

@@ -144,10 +144,8 @@ def run_pass(
         propagate_reference(without_views(block), propagator, nodes, medium, options.noise, eigen)
 
     for first in range(0, width, filter_width(block)):
-        part, nodes = (
-            part_of(block, first, block.nodes),
-            occupancy(block, first, filter_width(block))[1],
-        )
+        part = part_of(block, first, block.nodes)
+        nodes = occupancy(block, first, filter_width(block))[1]
         if nodes == 0:
             continue
         run_filter(part, legs, memory, nodes, options)

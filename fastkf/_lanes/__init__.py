@@ -35,7 +35,6 @@ from fastkf._lanes.maths import (
     copysign,
     count_lanes,
     dense,
-    each_lane,
     exp,
     float_bits,
     floor,
@@ -70,7 +69,17 @@ from fastkf._lanes.memory import (
 from fastkf._lanes.records import Operands, Record, Slot, Slots, Window, window_of
 from fastkf._lanes.references import by_reference
 from fastkf._lanes.stages import optional_stage, rare_stage, stage
-from fastkf._lanes.values import Index, Lanes, Mask, Real, Switch, Truth, as_lanes, as_mask
+from fastkf._lanes.values import (
+    Index,
+    Lanes,
+    Mask,
+    Real,
+    Switch,
+    Truth,
+    as_lanes,
+    as_mask,
+    each_lane,
+)
 
 __all__ = [
     "VECTOR_BYTES",

@@ -207,13 +207,6 @@ def split_lanes(value: Lanes, width: int) -> list[Lanes]:
     return [Lanes(builder, builder.shuffle_vector(whole, whole, order)) for order in orders]
 
 
-def each_lane(value: Real) -> list[Lanes]:
-    """A vector's numbers as scalars."""
-    value = as_lanes(value)
-    each = (value.builder.extract_element(value.value, INT32(i)) for i in range(value.width))
-    return [Lanes(value.builder, number) for number in each]
-
-
 def join_lanes(parts: list[Lanes]) -> Lanes:
     """The reverse of `split_lanes`, for one part or two."""
     first, last = parts[0], parts[-1]

@@ -12,7 +12,7 @@ from numba.np.numpy_support import as_dtype
 from numpy.typing import DTypeLike, NDArray
 
 from fastkf._lanes.cpu import lane_count
-from fastkf._lanes.values import INT32, Deferred, Index, Lanes, Real, constant, shaped
+from fastkf._lanes.values import INT32, Deferred, Index, Lanes, Real, constant, each_lane, shaped
 
 INT64 = ir.IntType(64)
 CACHE_LINE_BYTES = 64
@@ -86,8 +86,7 @@ class Array:
     def each_lane(self, starts: Lanes) -> list[Lanes]:
         """Each lane's index, which is not negative, as a scalar."""
         builder = self.builder
-        each = (builder.extract_element(starts.value, INT32(i)) for i in range(starts.width))
-        return [Lanes(builder, builder.zext(index, INT64)) for index in each]
+        return [Lanes(builder, builder.zext(index.value, INT64)) for index in each_lane(starts)]
 
     def _transposed(self, vectors: list[ir.Value]) -> list[ir.Value]:
         """Each square of len(vectors) lanes, transposed where it lies: the cheapest shuffles."""

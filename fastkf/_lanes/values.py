@@ -254,6 +254,13 @@ def as_mask(truth: Truth) -> Mask:
     return truth
 
 
+def each_lane(value: Real) -> list[Lanes]:
+    """A vector's numbers as scalars."""
+    value = as_lanes(value)
+    each = (value.builder.extract_element(value.value, INT32(i)) for i in range(value.width))
+    return [Lanes(value.builder, number) for number in each]
+
+
 def is_known(value: object, number: float) -> bool:
     return isinstance(value, int | float) and value == number
 

@@ -95,8 +95,9 @@ def field_extent(field: FieldMap | UniformField) -> tuple[float, float]:
 
 def field_stride(table: FieldTable, tolerance: float = 0.0) -> float:
     """The mm in z over which one look-up gives the field, to this relative error."""
-    per_z = table.inverse_spacing[2]
-    return smooth_steps(roughness(table, 2), tolerance, 2) / per_z if per_z else math.inf
+    if not (per_z := table.inverse_spacing[2]):
+        return math.inf
+    return (smooth_steps(roughness(table, 2), tolerance, 2) if tolerance else 2) / per_z
 
 
 @functools.lru_cache(maxsize=8)
